@@ -1,0 +1,123 @@
+"""What a run reports: its progress and its result."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Generator, Mapping
+from dataclasses import dataclass, field
+from typing import TypeVar
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Noise:
+    """The noise model of one frame or channel.
+
+    A pixel of value v holds e = (v − offset) · gain electrons, with variance e + sigma².
+    `background` is the median sky level in image units. `source` says for each of these four
+    whether it was "given", "read from KEYWORD" or "estimated".
+    """
+
+    sigma: float
+    gain: float
+    offset: float
+    background: float
+    source: Mapping[str, str]
+
+
+@dataclass(frozen=True)
+class GcvCurve:
+    """The cross-validation score at each lambda tried, in order of rising lambda."""
+
+    lams: tuple[float, ...] = ()
+    scores: tuple[float, ...] = ()
+    #: The score hardly tells the lambdas round its minimum apart.
+    flat: bool = False
+    #: The lowest score lies at an end of the range searched.
+    at_edge: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """The outcome of `deconvolve`.
+
+    Attributes
+    ----------
+    image
+        The restored scene: float32, in the input's units and at its sky level.
+    outliers
+        True where a pixel was rejected.
+    residuals
+        (data − model) / noise standard deviation; zero where a pixel was ignored.
+    model
+        The restored scene blurred again, in image units.
+    lam
+        The regularisation weight used; with several channels, one for each.
+    noise
+        The noise model used; with several frames or channels, one for each.
+    converged
+        False if the run was stopped, or ran out of steps.
+    ffts
+        The number of Fourier transforms done, forward and inverse, one per frame.
+    gcv
+        The curve from which lambda was chosen (one for each channel), or None if it was given.
+    history
+        The objective after each step of the last fit.
+    """
+
+    image: np.ndarray
+    outliers: np.ndarray
+    residuals: np.ndarray
+    model: np.ndarray
+    lam: float | tuple[float, ...]
+    noise: Noise | tuple[Noise, ...]
+    converged: bool
+    ffts: int
+    gcv: GcvCurve | tuple[GcvCurve, ...] | None = None
+    history: tuple[float, ...] = field(default=(), repr=False)
+
+
+@dataclass(frozen=True)
+class Progress:
+    """One step of a run.
+
+    Attributes
+    ----------
+    stage
+        What is being done, in words.
+    fraction
+        A rough share of the whole run that is done, from 0 to 1.
+    gcv
+        The cross-validation curve so far.
+    snapshot
+        Builds the result so far; None until there is one. Call it before the run goes on.
+    """
+
+    stage: str
+    fraction: float
+    gcv: GcvCurve | None = None
+    snapshot: Callable[[], Result] | None = field(default=None, repr=False)
+
+
+T = TypeVar("T")
+#: Work that yields after each step and returns a T. The caller cancels by not going on.
+Steps = Generator[Progress, None, T]
+
+
+def finish(steps: Generator[object, None, T]) -> T:
+    """Run stepped work to its end."""
+    while True:
+        try:
+            next(steps)
+        except StopIteration as end:
+            return end.value
+
+
+def within(steps: Steps[T], start: float, end: float) -> Steps[T]:
+    """Pass on `steps` as the part of a longer run that lies between two fractions."""
+    while True:
+        try:
+            step = next(steps)
+        except StopIteration as done:
+            return done.value
+        yield Progress(step.stage, start + (end - start) * step.fraction, step.gcv, step.snapshot)

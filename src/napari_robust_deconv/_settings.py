@@ -1,0 +1,157 @@
+"""Every parameter's name, default, range, unit and help, written once."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields, replace
+from typing import Any
+
+import numpy as np
+
+#: One number, or one for each frame or channel.
+Numbers = float | tuple[float, ...]
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """What the function, the dock, the command line and the settings file know of a setting."""
+
+    help: str
+    unit: str = ""
+    minimum: float = -math.inf
+    above_minimum: bool = False
+    allow_inf: bool = False
+    numeric: bool = True
+    per_part: bool = False
+    choices: tuple[str, ...] = ()
+
+
+def _setting(default: Any, help: str, **facts: Any) -> Any:
+    return field(default=default, metadata={"parameter": Parameter(help, **facts)})
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The checked settings of a run. None means estimated, or absent."""
+
+    sigma: Numbers | None = _setting(
+        None, "Read noise. Zero is valid.", unit="electrons", minimum=0, per_part=True
+    )
+    gain: Numbers | None = _setting(
+        None,
+        "Electrons per image unit.",
+        unit="electrons per image unit",
+        minimum=0,
+        above_minimum=True,
+        per_part=True,
+    )
+    offset: Numbers | None = _setting(
+        None, "Image value at zero light.", unit="image units", per_part=True
+    )
+    background: Numbers | None = _setting(
+        None, "Level of the empty sky, offset included.", unit="image units", per_part=True
+    )
+    lam: Numbers | str = _setting(
+        "gcv",
+        "Regularisation weight: larger is smoother. 'gcv' chooses it from the data.",
+        minimum=0,
+        per_part=True,
+        choices=("gcv",),
+    )
+    beta: float = _setting(
+        2.795,
+        "Outlier threshold: smaller rejects more, inf rejects nothing.",
+        unit="noise standard deviations",
+        minimum=0,
+        above_minimum=True,
+        allow_inf=True,
+    )
+    method: str = _setting(
+        "auto",
+        "'auto' is made for real frames; 'talwar' is the method of Kubínová and Nagy.",
+        numeric=False,
+        choices=("auto", "talwar"),
+    )
+    boundary: str = _setting(
+        "open",
+        "'open': the scene goes on past the frame. 'periodic': it wraps round.",
+        numeric=False,
+        choices=("open", "periodic"),
+    )
+    saturation: Numbers | None = _setting(
+        None,
+        "Image value from which a pixel is only a lower bound.",
+        unit="image units",
+        allow_inf=True,
+        per_part=True,
+    )
+    axes: str | None = _setting(
+        None,
+        "One letter an axis: Z Y X are blurred, T C independent, F frames of one scene.",
+        numeric=False,
+    )
+    #: Setting name -> the header keyword it was read from.
+    read_from: Mapping[str, str] = field(default_factory=dict, compare=False)
+
+    def __post_init__(self) -> None:
+        for name, parameter in PARAMETERS.items():
+            value = getattr(self, name)
+            if value is not None or DEFAULTS[name] is not None:
+                object.__setattr__(self, name, _checked(name, parameter, value))
+
+    def for_part(self, index: int, count: int) -> Settings:
+        """The settings of one of `count` frames or channels: a single number in each field."""
+        changes: dict[str, Any] = {}
+        for name in PARAMETERS:
+            value = getattr(self, name)
+            if isinstance(value, tuple):
+                if len(value) != count:
+                    raise ValueError(
+                        f"{name} has {len(value)} values for {count} frames or channels; "
+                        "give one value, or one for each."
+                    )
+                changes[name] = value[index]
+        return replace(self, **changes)
+
+
+PARAMETERS: dict[str, Parameter] = {
+    f.name: f.metadata["parameter"] for f in fields(Settings) if f.metadata
+}
+DEFAULTS: dict[str, Any] = {f.name: f.default for f in fields(Settings) if f.metadata}
+
+
+def _checked(name: str, parameter: Parameter, value: Any) -> Any:
+    if isinstance(value, str) and value in parameter.choices:
+        return value
+    if not parameter.numeric:
+        if isinstance(value, str) and not parameter.choices:
+            return value
+        raise _refusal(name, parameter, value)
+    if parameter.per_part and isinstance(value, list | tuple | np.ndarray) and np.ndim(value) == 1:
+        if len(value) == 0:
+            raise _refusal(name, parameter, value)
+        return tuple(_checked_number(name, parameter, item) for item in value)
+    return _checked_number(name, parameter, value)
+
+
+def _checked_number(name: str, parameter: Parameter, value: Any) -> float:
+    if np.ndim(value) != 0 or np.asarray(value).dtype.kind not in "iuf":
+        raise _refusal(name, parameter, value)
+    number = float(value)
+    low = parameter.minimum
+    in_range = number > low if parameter.above_minimum else number >= low
+    if not in_range or not (math.isfinite(number) or (parameter.allow_inf and number > 0)):
+        raise _refusal(name, parameter, number)
+    return number
+
+
+def _refusal(name: str, parameter: Parameter, value: Any) -> ValueError:
+    allowed = [repr(choice) for choice in parameter.choices]
+    if parameter.numeric:
+        number = "a number" if parameter.allow_inf else "a finite number"
+        if math.isfinite(parameter.minimum):
+            number += f" {'above' if parameter.above_minimum else 'of at least'}"
+            number += f" {parameter.minimum:g}"
+        allowed.append(number)
+    return ValueError(f"{name} must be {' or '.join(allowed) or 'text'}, but it is {value!r}.")

@@ -1,0 +1,80 @@
+"""The raw data of one scene, and what is settled once for all of it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from .._result import GcvCurve, Noise
+from ..model._sky import SkyMesh
+
+Region = tuple[slice, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Observation:
+    """One scene as recorded, in image units.
+
+    Every array has shape (frames, *space), with one to three axes of space. It may be lazy (a
+    Dask array, say): it is only sliced, and then turned into a NumPy array a piece at a time.
+    `psfs` are as the user gave them, one for each frame. `mask` marks pixels to ignore, `protect`
+    pixels never to reject, and `background` is a sky that the user gave as an array.
+    """
+
+    frames: Any
+    psfs: tuple[np.ndarray, ...]
+    mask: Any = None
+    protect: Any = None
+    background: Any = None
+
+    @property
+    def space(self) -> tuple[int, ...]:
+        return tuple(self.frames.shape[1:])
+
+    def crop(self, region: Region) -> Observation:
+        """The part inside `region`, which has one slice for each axis of space."""
+        index = (slice(None), *region)
+        arrays = {name: getattr(self, name) for name in ("frames", "mask", "protect", "background")}
+        return replace(self, **{name: a[index] for name, a in arrays.items() if a is not None})
+
+    def read(self) -> tuple[np.ndarray, np.ndarray]:
+        """The pixels as floats, zero where they are to be ignored, and where they are valid."""
+        raw = self.frames.compute() if hasattr(self.frames, "compute") else self.frames
+        values = np.asarray(np.ma.getdata(raw))
+        values = values.astype(np.result_type(values.dtype, np.float32), order="C")
+        valid = np.isfinite(values) & ~np.ma.getmask(raw)
+        if self.mask is not None:
+            valid &= ~np.asarray(self.mask, dtype=bool)
+        values[~valid] = 0
+        return values, valid
+
+
+@dataclass(frozen=True, eq=False)
+class Calibration:
+    """What is known of each frame before the fit. It is small, whatever the image's size.
+
+    `psfs` are checked, trimmed and of odd size; each carries its frame's shift, and sums to its
+    frame's throughput. `saturation` is inf for a frame that has none.
+    """
+
+    noise: tuple[Noise, ...]
+    sky: tuple[SkyMesh, ...]
+    psfs: tuple[np.ndarray, ...]
+    saturation: tuple[float, ...]
+    ffts: int = 0
+
+    def crop(self, region: Region) -> Calibration:
+        """The calibration that goes with `Observation.crop(region)`."""
+        return replace(self, sky=tuple(sky.crop(region) for sky in self.sky))
+
+
+@dataclass(frozen=True)
+class Tuning:
+    """Lambda, and whatever else a method wants alike in every part of a scene."""
+
+    lam: float
+    gcv: GcvCurve | None = None
+    shared: dict[str, float] = field(default_factory=dict)
+    ffts: int = 0

@@ -1,0 +1,1 @@
+"""Internal. The mathematics: blur operator, noise model, losses and priors."""

@@ -1,0 +1,36 @@
+"""A slowly varying sky level, held as a coarse mesh."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+
+@dataclass(frozen=True, eq=False)
+class SkyMesh:
+    """Sky levels at the points of a grid; `centres` holds their pixel positions on each axis."""
+
+    levels: np.ndarray
+    centres: tuple[np.ndarray, ...]
+
+    @classmethod
+    def flat(cls, level: float, ndim: int) -> SkyMesh:
+        return cls(np.full((1,) * ndim, float(level)), (np.zeros(1),) * ndim)
+
+    def crop(self, region: tuple[slice, ...]) -> SkyMesh:
+        moved = (c - (part.start or 0) for c, part in zip(self.centres, region, strict=True))
+        return SkyMesh(self.levels, tuple(moved))
+
+    def render(self, shape: tuple[int, ...]) -> np.ndarray:
+        """The sky at each pixel, linear between and beyond the mesh; broadcasts to `shape`."""
+        sky = self.levels
+        for axis, (centres, length) in enumerate(zip(self.centres, shape, strict=True)):
+            if len(centres) == 1:
+                continue
+            pixels = np.arange(length)
+            left = np.clip(np.searchsorted(centres, pixels) - 1, 0, len(centres) - 2)
+            share = (pixels - centres[left]) / (centres[left + 1] - centres[left])
+            share = share.reshape([-1 if a == axis else 1 for a in range(len(shape))])
+            sky = sky.take(left, axis) * (1 - share) + sky.take(left + 1, axis) * share
+        return sky

@@ -1,0 +1,1 @@
+"""Internal. Splits a data set into scenes and tiles, and runs them."""
