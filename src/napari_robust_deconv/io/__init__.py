@@ -1,0 +1,1 @@
+"""Reading and writing images, results and settings. Nothing here is public."""
