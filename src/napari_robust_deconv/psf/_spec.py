@@ -1,0 +1,103 @@
+"""PSF models named in text, such as "gaussian:3" on the command line."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from ._grid import finite
+from ._models import airy, gaussian, moffat, tilted_gaussian
+from ._optics import confocal, guess_immersion, widefield, widefield_shape
+
+_LENS = ("na", "wavelength", "voxel", "immersion_index", "sample_index", "depth", "shape")
+# For each model: its function, the names it accepts in order, and how many of them it needs.
+_MODELS: dict[str, tuple[Any, tuple[str, ...], int]] = {
+    "gaussian": (gaussian, ("fwhm", "angle", "shape"), 1),
+    "tilted": (tilted_gaussian, ("gamma1", "gamma2", "tau", "shape"), 3),
+    "moffat": (moffat, ("fwhm", "beta", "angle", "shape"), 1),
+    "airy": (airy, ("fwhm", "na", "wavelength", "pixel", "obscuration", "shape"), 0),
+    "widefield": (widefield, _LENS, 3),
+    "confocal": (confocal, (*_LENS, "excitation", "pinhole"), 3),
+}
+
+SPEC_HELP = (
+    "gaussian:FWHM (pixels; 6x3x3 for z, y, x), moffat:FWHM[,beta=3], airy:FWHM, "
+    "tilted:GAMMA1,GAMMA2,TAU, widefield:na=1.4,wavelength=0.52,immersion_index=1.515,"
+    "voxel=0.3x0.1x0.1 (µm; what the file records can be left out), or confocal: with the same "
+    "and pinhole=1"
+)
+
+
+def is_spec(text: str) -> bool:
+    """Whether `text` names a model rather than a file."""
+    return text.partition(":")[0].strip().lower() in _MODELS
+
+
+def psf_from_spec(
+    text: str,
+    *,
+    voxel: Sequence[float | None] | None = None,
+    optics: Mapping[str, Any] | None = None,
+    image_shape: Sequence[int] | None = None,
+) -> np.ndarray:
+    """Build the model that `text` names.
+
+    `voxel` (µm, for the image's Y X or Z Y X axes) and `optics` fill in what the text leaves out.
+    `image_shape`, for the same axes, sizes a widefield PSF to the stack.
+    """
+    name, _, rest = text.partition(":")
+    name = name.strip().lower()
+    if name not in _MODELS:
+        raise ValueError(f"{text!r} is not a PSF model. Use {SPEC_HELP}.")
+    try:
+        return build_model(name, _arguments(name, rest), voxel, optics, image_shape)
+    except ValueError as error:
+        raise ValueError(f"PSF {text!r}: {error}") from None
+
+
+def build_model(
+    name: str,
+    given: Mapping[str, Any],
+    voxel: Sequence[float | None] | None = None,
+    optics: Mapping[str, Any] | None = None,
+    image_shape: Sequence[int] | None = None,
+) -> np.ndarray:
+    function, accepted, needed = _MODELS[name]
+    known = {key: value for key, value in (optics or {}).items() if value is not None}
+    for key, count in (("pixel", 2), ("voxel", 3)):
+        if voxel is not None and len(voxel) >= count and None not in voxel[-count:]:
+            known[key] = tuple(voxel[-count:])
+    arguments = dict(given)
+    if "fwhm" not in given:
+        arguments = {key: known[key] for key in accepted if key in known} | arguments
+    if missing := [key for key in accepted[:needed] if key not in arguments]:
+        raise ValueError(f"no value for {' or '.join(missing)}. Write it as {SPEC_HELP}.")
+    if name == "widefield" and "shape" not in arguments and len(image_shape or ()) == 3:
+        assert image_shape is not None
+        if "immersion_index" not in arguments:
+            arguments["immersion_index"] = guess_immersion(finite("na", arguments["na"]))
+        lens = (arguments[key] for key in _LENS[:4])
+        arguments["shape"] = widefield_shape(image_shape, *lens)
+    return function(**arguments)
+
+
+def _arguments(name: str, text: str) -> dict[str, Any]:
+    _, accepted, needed = _MODELS[name]
+    arguments: dict[str, Any] = {}
+    for place, item in enumerate(text.split(",") if text.strip() else []):
+        key, named, value = (part.strip().lower() for part in item.rpartition("="))
+        if not named:
+            # "gaussian:3,5" could be two widths, a decimal comma or an angle: don't guess.
+            if place >= max(needed, 1):
+                raise ValueError(
+                    f"{value!r} needs a name, one of {', '.join(accepted[1:])}. "
+                    "Join the sizes for several axes with x, as in 6x3x3."
+                )
+            key = accepted[place]
+        if key not in accepted:
+            raise ValueError(f"{name} has no {key!r}; it takes {', '.join(accepted)}.")
+        if key in arguments:
+            raise ValueError(f"{key} is given twice.")
+        numbers = tuple(finite(key, part) for part in value.replace("×", "x").split("x"))
+        arguments[key] = numbers if len(numbers) > 1 else numbers[0]
+    return arguments
