@@ -1,6 +1,11 @@
-"""The package's warning category."""
+"""The package's warnings."""
 
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+_collector: ContextVar[list[str] | None] = ContextVar("collector", default=None)
 
 
 class DeconvolutionWarning(UserWarning):
@@ -8,4 +13,19 @@ class DeconvolutionWarning(UserWarning):
 
 
 def warn(message: str) -> None:
-    warnings.warn(message, DeconvolutionWarning, stacklevel=3)
+    messages = _collector.get()
+    if messages is None:
+        warnings.warn(message, DeconvolutionWarning, stacklevel=3)
+    else:
+        messages.append(message)
+
+
+@contextmanager
+def collected() -> Iterator[list[str]]:
+    """Gather this thread's warnings in a list, in place of raising them. Do not yield inside."""
+    messages: list[str] = []
+    token = _collector.set(messages)
+    try:
+        yield messages
+    finally:
+        _collector.reset(token)

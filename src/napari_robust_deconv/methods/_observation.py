@@ -35,7 +35,13 @@ class Observation:
 
     def crop(self, region: Region) -> Observation:
         """The part inside `region`, which has one slice for each axis of space."""
-        index = (slice(None), *region)
+        return self._sliced((slice(None), *region))
+
+    def frame(self, index: int) -> Observation:
+        """One frame alone."""
+        return replace(self._sliced((slice(index, index + 1),)), psfs=(self.psfs[index],))
+
+    def _sliced(self, index: Region) -> Observation:
         arrays = {name: getattr(self, name) for name in ("frames", "mask", "protect", "background")}
         return replace(self, **{name: a[index] for name, a in arrays.items() if a is not None})
 
@@ -56,18 +62,24 @@ class Calibration:
     """What is known of each frame before the fit. It is small, whatever the image's size.
 
     `psfs` are checked, trimmed and of odd size; each carries its frame's shift, and sums to its
-    frame's throughput. `saturation` is inf for a frame that has none.
+    frame's throughput. `saturation` is inf for a frame that has none. `busiest` holds the
+    positions, best first, round which the scene has most structure.
     """
 
     noise: tuple[Noise, ...]
     sky: tuple[SkyMesh, ...]
     psfs: tuple[np.ndarray, ...]
     saturation: tuple[float, ...]
+    busiest: tuple[tuple[int, ...], ...] = ()
     ffts: int = 0
 
     def crop(self, region: Region) -> Calibration:
         """The calibration that goes with `Observation.crop(region)`."""
-        return replace(self, sky=tuple(sky.crop(region) for sky in self.sky))
+        busiest = tuple(
+            tuple(p - (part.start or 0) for p, part in zip(place, region, strict=True))
+            for place in self.busiest
+        )
+        return replace(self, sky=tuple(sky.crop(region) for sky in self.sky), busiest=busiest)
 
 
 @dataclass(frozen=True)

@@ -6,20 +6,57 @@ on any crop what it gives on the whole, away from the crop's edge: tiles and pre
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
-from .._result import Result, Steps
+from .._result import Result, Steps, within
 from .._settings import Settings
-from . import _auto, _talwar
 from ._calibrate import calibrate
+from ._fit import Problem
 from ._observation import Calibration, Observation, Tuning
+from ._patches import around, patch_shape
+from ._talwar import TalwarFit
 
 __all__ = ["calibrate", "restore", "tune"]
 
+#: Lambda is chosen on about this many pixels, by the number of axes.
+_TUNING_PIXELS = {1: 1 << 16, 2: 320 * 320, 3: 64**3}
+
+
+def _new_fit(observation: Observation, settings: Settings, calibration: Calibration) -> TalwarFit:
+    return TalwarFit(Problem(observation, calibration, settings.boundary), settings.beta)
+
+
+def _tuning_shape(space: tuple[int, ...], calibration: Calibration) -> tuple[int, ...]:
+    """The patch to tune on; the whole scene, unless a patch saves most of the work."""
+    shape = patch_shape(space, _TUNING_PIXELS[len(space)])
+    reach = np.array(calibration.psfs[0].shape) // 2
+    return shape if 2 * np.prod(shape + reach) < np.prod(space + reach) else space
+
+
+def _given_lam(settings: Settings) -> float | None:
+    if isinstance(settings.lam, tuple):
+        raise ValueError("lam has several values, but these frames are one scene; give one.")
+    return None if isinstance(settings.lam, str) else settings.lam
+
 
 def tune(observation: Observation, settings: Settings, calibration: Calibration) -> Steps[Tuning]:
-    """Choose lambda, unless `settings` gives it, on a few telling patches of the scene."""
-    raise NotImplementedError
+    """Choose lambda, unless `settings` gives it, on the busiest patch of the scene."""
+    lam = _given_lam(settings)
+    if lam is not None:
+        return Tuning(lam)
+    shape = _tuning_shape(observation.space, calibration)
+    if shape != observation.space:
+        region = around(calibration.busiest[0], shape, observation.space)
+        observation, calibration = observation.crop(region), calibration.crop(region)
+        settings = replace(settings, boundary="open")
+    steps = _new_fit(observation, settings, calibration).choose_lam((0, 1))
+    while True:
+        try:
+            yield replace(next(steps), snapshot=None)
+        except StopIteration as end:
+            return end.value
 
 
 def restore(
@@ -36,4 +73,27 @@ def restore(
     found. In the result, `outliers`, `residuals` and `model` always have a frame axis, `noise`
     is a tuple, and `ffts` leaves out those of `calibration` and `tuning`.
     """
-    raise NotImplementedError
+    lam, done, earlier_ffts = _given_lam(settings), 0.0, 0
+    space = observation.space
+    if lam is None and tuning is None and _tuning_shape(space, calibration) != space:
+        done = 0.3
+        tuning = yield from within(tune(observation, settings, calibration), 0, done)
+        earlier_ffts = tuning.ffts
+    memo = {} if memo is None else memo
+    key = f"fit {settings.method} {settings.boundary} {settings.beta}"
+    # Taken out while in use: a fit that was abandoned half-way is no place to start from.
+    fit = memo.pop(key, None)
+    memo.clear()
+    if isinstance(fit, TalwarFit):
+        fit.problem.blur.ffts = 0
+    else:
+        fit = _new_fit(observation, settings, calibration)
+    fit.gcv = None
+    if lam is None:
+        if tuning is None:
+            done = 0.8
+            tuning = yield from fit.choose_lam((0, done))
+        lam, fit.gcv = tuning.lam, tuning.gcv
+    result = yield from fit.fit(lam, (done, 1))
+    memo[key] = fit
+    return replace(result, ffts=result.ffts + earlier_ffts)

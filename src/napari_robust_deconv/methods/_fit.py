@@ -1,0 +1,94 @@
+"""What both methods share: image units to electrons, and a solution back to a result."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Generator
+from typing import TypeVar
+
+import numpy as np
+
+from .._result import GcvCurve, Progress, Result, Steps
+from ..model._blur import Blur
+from ..model._counts import VARIANCE_FLOOR, Counts
+from ._observation import Calibration, Observation
+
+T = TypeVar("T")
+
+
+class Problem:
+    """One scene in memory, ready to fit. The unknown x is light above the sky, in electrons."""
+
+    def __init__(self, observation: Observation, calibration: Calibration, boundary: str) -> None:
+        space = observation.space
+        self.noise = calibration.noise
+        self.blur = Blur(calibration.psfs, space, boundary)
+        values, valid = observation.read()
+        if observation.background is not None:
+            self.sky = list(np.asarray(observation.background, dtype=values.dtype))
+        else:
+            self.sky = [sky.render(space).astype(values.dtype) for sky in calibration.sky]
+        data, base = np.empty((2, *values.shape), np.float32)
+        saturated = np.empty_like(valid)
+        for f, (noise, sky) in enumerate(zip(self.noise, self.sky, strict=True)):
+            level = calibration.saturation[f]
+            saturated[f] = valid[f] & (values[f] >= level)
+            base[f] = np.maximum((sky - noise.offset) * noise.gain + noise.sigma**2, VARIANCE_FLOOR)
+            data[f] = (np.minimum(values[f], level) - sky) * noise.gain + base[f]
+        data[~valid] = base[~valid]
+        trusted = saturated
+        if observation.protect is not None:
+            trusted = saturated | np.asarray(observation.protect, dtype=bool)
+        embed = self.blur.embed
+        self.counts = Counts(
+            embed(data, "edge"), embed(base, "edge"), embed(valid), embed(saturated), embed(trusted)
+        )
+
+    def result(
+        self,
+        x: np.ndarray,
+        m: np.ndarray,
+        outliers: np.ndarray,
+        *,
+        lam: float,
+        converged: bool,
+        gcv: GcvCurve | None,
+        history: list[float],
+    ) -> Result:
+        """The result for the scene x, whose expected counts (Ax + base) are m."""
+        crop = self.blur.crop
+        model = crop(m) - crop(self.counts.base)
+        for frame, noise, sky in zip(model, self.noise, self.sky, strict=True):
+            frame /= noise.gain
+            frame += sky
+        return Result(
+            image=(crop(x) / np.float32(self.noise[0].gain) + self.sky[0]).astype(np.float32),
+            outliers=crop(outliers).copy(),
+            residuals=crop(self.counts.excess(m)) / np.sqrt(crop(m)),
+            model=model,
+            lam=lam,
+            noise=self.noise,
+            converged=converged,
+            ffts=self.blur.ffts,
+            gcv=gcv,
+            history=tuple(history),
+        )
+
+
+def reporting(
+    work: Generator[None, None, T],
+    stage: str,
+    span: tuple[float, float],
+    usual_steps: int,
+    snapshot: Callable[[], Result] | None,
+    curve: Callable[[], GcvCurve | None] = lambda: None,
+) -> Steps[T]:
+    """Turn a solver's bare steps into progress, which creeps towards the end of `span`."""
+    count = 0
+    while True:
+        try:
+            next(work)
+        except StopIteration as end:
+            return end.value
+        count += 1
+        share = 1 - 0.2 ** (count / usual_steps)
+        yield Progress(stage, span[0] + share * (span[1] - span[0]), curve(), snapshot)

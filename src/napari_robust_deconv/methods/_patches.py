@@ -1,0 +1,46 @@
+"""Choosing the parts of a large scene that stand in for all of it."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterator
+
+import numpy as np
+
+from ._observation import Region
+
+
+def patch_shape(space: tuple[int, ...], pixels: int) -> tuple[int, ...]:
+    """A box of at most about `pixels` that fits in `space`, as near a cube as it can be."""
+    shape = list(space)
+    for done, axis in enumerate(np.argsort(space)):
+        side = max(round(pixels ** (1 / (len(space) - done))), 1)
+        shape[axis] = min(space[axis], side)
+        pixels //= shape[axis]
+    return tuple(shape)
+
+
+def blocks(space: tuple[int, ...], shape: tuple[int, ...]) -> Iterator[Region]:
+    """Boxes of `shape` that cover `space`; those at the far edges are smaller."""
+    axes = [
+        [slice(start, min(start + side, n)) for start in range(0, n, side)]
+        for n, side in zip(space, shape, strict=True)
+    ]
+    return itertools.product(*axes)
+
+
+def around(centre: tuple[int, ...], shape: tuple[int, ...], space: tuple[int, ...]) -> Region:
+    """The box of `shape` inside `space` whose middle is nearest to `centre`."""
+    starts = [min(max(c - s // 2, 0), n - s) for c, s, n in zip(centre, shape, space, strict=True)]
+    return tuple(slice(start, start + s) for start, s in zip(starts, shape, strict=True))
+
+
+def spread(space: tuple[int, ...], pixels: int) -> list[Region]:
+    """The whole scene if it has at most `pixels`; else that many, in boxes spread over it."""
+    if np.prod(space) <= pixels:
+        return [tuple(slice(0, n) for n in space)]
+    shape = patch_shape(space, pixels // 9)
+    # Steps of irrational size scatter the boxes evenly over any number of axes.
+    steps = np.array([0.618034, 0.414214, 0.732051])[: len(space)]
+    centres = ((0.5 + i * steps) % 1 * space for i in range(9))
+    return [around(tuple(centre.astype(int).tolist()), shape, space) for centre in centres]

@@ -1,0 +1,106 @@
+"""The method of Kubínová and Nagy: Talwar's loss, projected Newton and robust GCV."""
+
+from __future__ import annotations
+
+from collections.abc import Generator
+from functools import partial
+
+import numpy as np
+
+from .._result import GcvCurve, Result, Steps
+from ..model._compiled import dot
+from ..model._talwar import Point, TalwarObjective
+from ..solvers._gcv import LambdaSearch, gcv_score, probe
+from ..solvers._newton import Newton, paper_preconditioner
+from ..solvers._pcg import projected_pcg
+from ._fit import Problem, reporting
+from ._observation import Tuning
+from ._start import median_scene
+
+
+def influence_trace(
+    objective: TalwarObjective,
+    point: Point,
+    inliers: np.ndarray,
+    v: np.ndarray,
+    tolerance: float = 3e-3,
+) -> Generator[None, None, float]:
+    """vᵀWA (AᵀW²A + λLᵀL)⁻¹ AᵀWv on the free pixels, with W = 1/√(Ax + σ²) on `inliers`."""
+    W2 = inliers / point.m
+    rhs = objective.blur.adjoint(np.sqrt(W2) * v)
+    y = yield from projected_pcg(
+        partial(objective.hessian_times, W2),
+        rhs,
+        (point.x > 0).astype(np.float32),
+        paper_preconditioner(objective, W2),
+        tolerance,
+        150,
+    )
+    return dot(rhs, y)
+
+
+class TalwarFit:
+    """The paper's fit of one problem. Each solve starts from the one before."""
+
+    def __init__(self, problem: Problem, beta: float) -> None:
+        self.problem, self.beta = problem, beta
+        # The objective is not convex: from zero, every bright pixel would be rejected.
+        start = median_scene(problem, reaches=(1, 2, 1))
+        self.objective = TalwarObjective(problem.blur, problem.counts, beta, self._first_lam(start))
+        self.newton = Newton(self.objective, self.objective.at(start))
+        self.gcv: GcvCurve | None = None
+
+    @staticmethod
+    def _first_lam(x: np.ndarray) -> float:
+        """λ weighs squared intensities, so it scales as one over the square of a typical one."""
+        typical = dot(x, x) / max(float(x.sum()), 1e-6)
+        return 1 / max(typical, 1.0) ** 2
+
+    def _solve(self, lam: float) -> Generator[None, None, None]:
+        self.objective.lam = lam
+        self.newton = Newton(self.objective, self.objective.at(self.newton.point.x))
+        yield from self.newton.run()
+
+    def choose_lam(self, span: tuple[float, float]) -> Steps[Tuning]:
+        search = LambdaSearch(self.objective.lam, ratio=4, max_steps=10)
+        lam = yield from reporting(
+            self._search(search), "Choosing lambda", span, 600, self.result, search.curve
+        )
+        self.gcv = search.curve()
+        return Tuning(lam, self.gcv, ffts=self.problem.blur.ffts)
+
+    def _search(self, search: LambdaSearch) -> Generator[None, None, float]:
+        counts, objective = self.problem.counts, self.objective
+        yield from self._solve(search.start)
+        # One mask for every λ: charging β² for each outlier, as the paper does, over-smooths.
+        inliers = counts.valid & ~objective.outliers(self.newton.point)
+        objective.reject(np.inf, inliers)
+        scored = inliers & ~counts.saturated
+        v = probe(inliers.shape)
+
+        def score(lam: float) -> Generator[None, None, float]:
+            yield from self._solve(lam)
+            point = self.newton.point
+            trace = yield from influence_trace(objective, point, scored, v)
+            excess = counts.excess(point.m) * scored
+            return gcv_score(dot(excess, excess / point.m), trace, int(scored.sum()))
+
+        lam = yield from search.run(score)
+        objective.reject(self.beta, counts.valid)
+        return lam
+
+    def fit(self, lam: float, span: tuple[float, float]) -> Steps[Result]:
+        yield from reporting(self._solve(lam), "Restoring", span, 50, self.result, lambda: self.gcv)
+        return self.result()
+
+    def result(self) -> Result:
+        point = self.newton.point
+        return self.problem.result(
+            point.x,
+            point.m,
+            self.objective.outliers(point) & self.problem.counts.valid,
+            lam=self.objective.lam,
+            converged=self.newton.converged,
+            gcv=self.gcv,
+            history=self.newton.history,
+        )

@@ -1,0 +1,48 @@
+"""The data of a fit: frames in electrons, on the padded domain."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+#: Electrons² of variance that an empty pixel is given when there is no read noise.
+VARIANCE_FLOOR = 0.05
+
+
+@dataclass(frozen=True, eq=False)
+class Counts:
+    """Arrays of shape (frames, *domain), shifted by σ² so that a pixel's mean is its variance.
+
+    Attributes
+    ----------
+    data
+        b + σ².
+    base
+        Sky + σ²: what a pixel expects from an empty scene. Always positive.
+    valid
+        False for unseen borders, NaN and masked pixels.
+    saturated
+        Pixels whose value is only a lower bound.
+    trusted
+        Pixels that are never rejected: the saturated ones and those that the user protects.
+    """
+
+    data: np.ndarray
+    base: np.ndarray
+    valid: np.ndarray
+    saturated: np.ndarray
+    trusted: np.ndarray
+
+    def expected(self, blurred: np.ndarray) -> np.ndarray:
+        """m = Ax + base, in place of Ax. Rounding in the FFT must not make a variance negative."""
+        np.maximum(blurred, 0, out=blurred)
+        blurred += self.base
+        return blurred
+
+    def excess(self, m: np.ndarray) -> np.ndarray:
+        """data − m; zero where a pixel is ignored, or is a lower bound that m meets."""
+        excess = self.data - m
+        excess *= self.valid
+        excess[self.saturated & (excess < 0)] = 0
+        return excess

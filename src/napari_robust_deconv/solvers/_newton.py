@@ -1,0 +1,78 @@
+"""Projected Newton for the paper's objective under x ≥ 0."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Generator
+from dataclasses import dataclass, field
+from functools import partial
+
+import numpy as np
+
+from ..model._compiled import dot
+from ..model._talwar import Point, TalwarObjective
+from ._pcg import Operator, projected_pcg
+from ._preconditioner import scaled_circulant
+
+_HALVINGS = 20
+
+
+def paper_preconditioner(objective: TalwarObjective, D: np.ndarray) -> Operator:
+    return scaled_circulant(objective.blur, D, objective.lam, objective.penalty_spectrum)
+
+
+@dataclass
+class Newton:
+    """A run of projected Newton. `point` is the best iterate, and `history` J at each.
+
+    It ends when a step moves x by less than `tolerance` of its norm.
+    """
+
+    objective: TalwarObjective
+    point: Point
+    tolerance: float = 3e-3
+    max_steps: int = 60
+    cg_tolerance: float = 0.1
+    max_cg_steps: int = 100
+    preconditioner: Callable[[TalwarObjective, np.ndarray], Operator] = paper_preconditioner
+    converged: bool = False
+    cg_steps: int = 0
+    history: list[float] = field(default_factory=list)
+
+    def run(self) -> Generator[None, None, None]:
+        """Minimise, yielding after each CG step."""
+        while not self.converged and len(self.history) < self.max_steps:
+            before = self.point
+            step = yield from self._direction()
+            self._backtrack(step)
+            self.history.append(self.point.value)
+            change = self.point.x - before.x
+            self.converged = dot(change, change) <= self.tolerance**2 * dot(before.x, before.x)
+
+    def _direction(self) -> Generator[None, None, np.ndarray]:
+        objective, point = self.objective, self.point
+        gradient = objective.gradient(point)
+        # Only pixels that press against the bound are held; the others may leave it.
+        free = ((point.x > 0) | (gradient < 0)).astype(np.float32)
+        solve = projected_pcg(
+            partial(objective.hessian_times, point.D),
+            -gradient,
+            free,
+            self.preconditioner(objective, point.D),
+            self.cg_tolerance,
+            self.max_cg_steps,
+        )
+        while True:
+            try:
+                next(solve)
+            except StopIteration as end:
+                return end.value
+            self.cg_steps += 1
+            yield
+
+    def _backtrack(self, step: np.ndarray) -> None:
+        for _ in range(_HALVINGS):
+            trial = self.objective.at(np.maximum(self.point.x + step, 0))
+            if trial.value < self.point.value:
+                self.point = trial
+                return
+            step *= 0.5

@@ -1,0 +1,36 @@
+"""The preconditioner of Kubínová and Nagy for AᵀDA + λLᵀL.
+
+    M = D̂ (AᵀA + λ̂ LᵀL) D̂,    D̂² = diag(AᵀDA) / diag(AᵀA),    λ̂ = λ / mean(D̂)²
+
+The diagonals come from blurring with the squared PSF, and the bracket is inverted by FFT.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..model._blur import Blur
+from ._pcg import Operator
+
+# D̂ vanishes where a whole neighbourhood is rejected; it is kept above this share of its mean.
+_FLOOR = 0.3
+
+
+def scaled_circulant(
+    blur: Blur, D: np.ndarray, lam: float, penalty_spectrum: np.ndarray
+) -> Operator:
+    """The map r → M⁻¹r. `penalty_spectrum` holds the eigenvalues of LᵀL."""
+    squares = blur.adjoint_of_squares(D)
+    squares /= np.float32(sum(np.square(psf).sum() for psf in blur.psfs))
+    D_hat = np.sqrt(np.maximum(squares, 0))
+    mean = float(blur.crop(D_hat).mean()) or 1.0
+    inverse_D_hat = 1 / np.maximum(D_hat, np.float32(_FLOOR * mean))
+    eigenvalues = blur.power + np.float32(lam / mean**2) * penalty_spectrum
+    response = 1 / np.maximum(eigenvalues, np.float32(1e-7))
+
+    def solve(r: np.ndarray) -> np.ndarray:
+        z = blur.filter(r * inverse_D_hat, response)
+        z *= inverse_D_hat
+        return z
+
+    return solve
