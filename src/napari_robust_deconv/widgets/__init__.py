@@ -1,0 +1,1 @@
+"""The napari docks: the only part of the package that imports Qt, magicgui or napari."""
