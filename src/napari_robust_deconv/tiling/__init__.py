@@ -1,1 +1,1 @@
-"""Internal. Splits a data set into scenes and tiles, and runs them."""
+"""Internal. Splits a data set into scenes and tiles, and runs them with Dask."""

@@ -1,0 +1,99 @@
+"""Where finished tiles go: arrays in memory, or (in `_store`) a Zarr store."""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._result import GcvCurve, Result
+from ..methods._observation import Region
+from ._axes import DataSet, Scene
+from ._task import Task
+
+#: Each has shape (frames, *image); "image" has one frame.
+ROLES = {"image": np.float32, "outliers": bool, "residuals": np.float32, "model": np.float32}
+
+
+@dataclass(frozen=True)
+class Record:
+    """What is left of a finished tile's result once its pixels are put away."""
+
+    channel: int
+    lam: float
+    converged: bool
+    ffts: int
+    gcv: GcvCurve | None
+    history: tuple[float, ...]
+
+    @classmethod
+    def of(cls, task: Task, result: Result) -> Record:
+        assert not isinstance(result.lam, tuple)
+        assert not isinstance(result.gcv, tuple)
+        return cls(
+            task.scene.channel,
+            float(result.lam),
+            bool(result.converged),
+            int(result.ffts),
+            result.gcv,
+            tuple(map(float, result.history)),
+        )
+
+
+def pieces(dataset: DataSet, result: Result) -> dict[str, np.ndarray]:
+    """A tile's arrays with the axes of the whole image."""
+    arrays = {role: getattr(result, role) for role in ROLES} | {"image": result.image[None]}
+    return {role: dataset.in_image_order(array) for role, array in arrays.items()}
+
+
+class Canvas:
+    """The result in memory. `finished` holds a record for the number of each finished tile."""
+
+    def __init__(self, dataset: DataSet) -> None:
+        self.finished: dict[int, Record] = {}
+        self._dataset = dataset
+        self._lock = threading.Lock()
+        self._arrays: dict[str, np.ndarray] = {
+            role: np.zeros((1 if role == "image" else dataset.frame_count, *dataset.shape), dtype)
+            for role, dtype in ROLES.items()
+        }
+
+    def keep(self, task: Task, result: Result) -> None:
+        with self._lock:
+            self._paint(self._arrays, task, result)
+            self.finished[task.number] = Record.of(task, result)
+
+    def arrays(self) -> dict[str, Any]:
+        return self._arrays
+
+    def arrays_so_far(
+        self, tiles: Iterable[tuple[Scene, Region]], drafts: Iterable[tuple[Task, Result]]
+    ) -> dict[str, Any]:
+        """A copy in which tiles under way show their `drafts`, and the rest of `tiles` the data."""
+        with self._lock:
+            arrays = {role: array.copy() for role, array in self._arrays.items()}
+            covered = set(self.finished)
+        for task, result in drafts:
+            if task.number not in covered:
+                self._paint(arrays, task, result)
+                covered.add(task.number)
+        for number, (scene, core) in enumerate(tiles):
+            if number not in covered:
+                values, valid = self._dataset.observation(scene).crop(core).read()
+                if not valid.all():
+                    values[~valid] = np.median(values[valid]) if valid.any() else 0
+                place, data = (
+                    self._dataset.locate(scene, core),
+                    self._dataset.in_image_order(values),
+                )
+                arrays["model"][:, *place] = data
+                arrays["image"][:, *place] = data[:1]
+        return arrays
+
+    def _paint(self, arrays: dict[str, np.ndarray], task: Task, result: Result) -> None:
+        place = self._dataset.locate(task.scene, task.core)
+        for role, piece in pieces(self._dataset, result).items():
+            arrays[role][:, *place] = piece

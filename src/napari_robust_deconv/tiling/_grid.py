@@ -1,0 +1,46 @@
+"""The geometry of tiles."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..methods._observation import Region
+
+
+def grid(shape: Sequence[int], step: Sequence[int]) -> list[Region]:
+    """The blocks that cover `shape`; those at the far end may be smaller."""
+    cuts = (
+        [slice(i, min(i + size, length)) for i in range(0, length, size)]
+        for length, size in zip(shape, step, strict=True)
+    )
+    return list(itertools.product(*cuts))
+
+
+def halo_for(psfs: Sequence[np.ndarray]) -> tuple[int, ...]:
+    """How far on each axis a tile's edge is felt in its fit.
+
+    The fit solves for light from beyond the edge, so faint wings need no cover. What the edge
+    leaves undecided fades over a few widths of the PSF's core.
+    """
+    halo = []
+    for axis in range(psfs[0].ndim):
+        reach = 0
+        for psf in psfs:
+            profile = np.abs(np.moveaxis(psf, axis, 0)).reshape(psf.shape[axis], -1).sum(axis=1)
+            shares = np.cumsum(profile) / profile.sum()
+            first, low, high, last = np.searchsorted(shares, [0.01, 0.12, 0.88, 0.99])
+            centre = len(profile) // 2
+            wings = max(centre - first, last - centre)
+            reach = max(reach, int(wings + min(2 * (high - low + 1), 16 + (high - low) // 4)))
+        halo.append(reach + 4)
+    return tuple(halo)
+
+
+def with_halo(core: Region, halo: Sequence[int], space: Sequence[int]) -> Region:
+    return tuple(
+        slice(max(part.start - reach, 0), min(part.stop + reach, length))
+        for part, reach, length in zip(core, halo, space, strict=True)
+    )

@@ -1,0 +1,195 @@
+"""Whether and how to cut scenes into tiles."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..methods._observation import Region
+from ..model._blur import padded_shape
+from ._arrays import chunk_bytes
+from ._axes import DataSet
+from ._grid import grid, halo_for
+from ._memory import (
+    PROCESS_BYTES,
+    BudgetTooSmall,
+    ResultTooLarge,
+    default_budget,
+    fit_bytes,
+    format_size,
+    result_bytes,
+)
+
+#: Up to this many padded pixels a fit runs from the cache; 16 times as many run at half speed.
+CACHED_PIXELS = 560**2
+#: Smaller scenes are cut only for want of memory; by number of axes.
+WHOLE_PIXELS = {1: math.inf, 2: 800**2, 3: 2**24}
+#: Plans are compared as if for this many cores, so that the answer is the same on every machine.
+NOMINAL_CORES = 2
+#: What starting a tile costs, in pixels fitted.
+TILE_OVERHEAD = 100**2
+#: Tiles are used by choice only if they take at most this share of the time.
+WORTHWHILE = 0.7
+
+
+@dataclass(frozen=True)
+class Limits:
+    """What a run may use."""
+
+    max_memory: int | None = None
+    #: The result goes to a store and is never all in memory.
+    streamed: bool = False
+    #: `max_memory` covers the interpreter too, as for the command.
+    own_process: bool = False
+    #: What one tile may use, if tiles run on a cluster whose workers have a limit.
+    worker_memory: int | None = None
+
+
+@dataclass(frozen=True)
+class Plan:
+    """Every scene is cut into tiles of shape `core`, each fitted with a halo round it."""
+
+    space: tuple[int, ...]
+    core: tuple[int, ...]
+    #: Over all scenes, as is `padded_pixels`, the measure of the work.
+    tile_count: int
+    padded_pixels: int
+    workers: int
+    peak_bytes: int
+
+    @property
+    def tiled(self) -> bool:
+        return self.core != self.space
+
+    def cores(self) -> list[Region]:
+        return grid(self.space, self.core)
+
+
+def make_plan(
+    dataset: DataSet,
+    psfs: Sequence[np.ndarray],
+    limits: Limits,
+    core: tuple[int, ...] | None = None,
+) -> Plan:
+    """The fastest plan that fits in memory, for checked `psfs`; or the one with tiles of `core`."""
+    space, frames, settings = dataset.space, dataset.frame_count, dataset.settings
+    halo = halo_for(psfs)
+    psf_shape = tuple(np.max([psf.shape for psf in psfs], axis=0).tolist())
+    if core is not None:
+        sizes = [[size] for size in core]
+    elif settings.boundary == "periodic":
+        sizes = [[length] for length in space]  # opposite edges are one, so no cut is free
+    else:
+        sizes = [_core_sizes(length, reach) for length, reach in zip(space, halo, strict=True)]
+
+    # Every combination of sizes at once; the first on each axis is the whole scene.
+    per_axis = [
+        np.array([_cut(space, psf_shape, settings.boundary, a, size, halo[a]) for size in sizes[a]])
+        for a in range(len(space))
+    ]
+    counts, largest, total = (
+        functools.reduce(np.multiply.outer, [table[:, k] for table in per_axis]).ravel()
+        for k in range(3)
+    )
+    # A chunk is held once packed and once unpacked while it is read.
+    needs = fit_bytes(largest, frames) + 2 * max(chunk_bytes(a) for a in dataset.arrays)
+    held = 0 if limits.streamed else result_bytes(math.prod(dataset.shape), frames)
+    reserve = PROCESS_BYTES if limits.own_process and limits.max_memory is not None else 0
+    budget = limits.max_memory or default_budget()
+    room = budget - reserve - held
+    tile_room = room if limits.max_memory else limits.worker_memory or room
+    fits = (needs <= tile_room) & (room >= 0)
+    if not fits.any():
+        raise _refusal(dataset, limits, budget, reserve + needs.min(), held, core is not None)
+
+    slowdown = 1 + np.log2(np.clip(largest / CACHED_PIXELS, 1, 16)) / 4
+    rounds = np.ceil(counts * len(dataset.scenes) / NOMINAL_CORES)
+    side_by_side = np.where(NOMINAL_CORES * needs <= tile_room, rounds, rounds * NOMINAL_CORES)
+    times = side_by_side * (total / counts * slowdown + TILE_OVERHEAD)
+    if len(dataset.scenes) == 1:
+        times[0] = total[0] * slowdown[0]
+    best = int(np.argmin(np.where(fits, times, np.inf)))
+    exact = settings.method == "talwar" or math.prod(space) <= WHOLE_PIXELS[len(space)]
+    if fits[0] and (exact or times[best] > WORTHWHILE * times[0]):
+        best = 0
+
+    choice = np.unravel_index(best, [len(options) for options in sizes])
+    tile_count = int(counts[best]) * len(dataset.scenes)
+    workers = 1 if tile_count == 1 else max(min(_cores(), tile_count, int(room // needs[best])), 1)
+    return Plan(
+        space=space,
+        core=tuple(options[i] for options, i in zip(sizes, choice, strict=True)),
+        tile_count=tile_count,
+        padded_pixels=int(total[best]) * len(dataset.scenes) * frames,
+        workers=workers,
+        peak_bytes=int(reserve + held + workers * needs[best]),
+    )
+
+
+def _cores() -> int:
+    import dask
+    from dask.system import cpu_count
+
+    return int(dask.config.get("num_workers", None) or cpu_count())
+
+
+def _core_sizes(length: int, halo: int) -> list[int]:
+    """The whole length, then ever smaller sizes that cut it evenly; none is less than the halo."""
+    sizes = [length]
+    count = 2
+    while (size := math.ceil(length / count)) >= max(halo, 16):
+        # Round numbers can be halved into chunks of a store.
+        step = 2 ** max(size.bit_length() - 6, 2)
+        size = step * math.ceil(size / step)
+        if size < sizes[-1] and size + halo < length:
+            sizes.append(size)
+        count = max(count + 1, int(count * 1.1))
+    return sizes
+
+
+def _cut(
+    space: tuple[int, ...],
+    psf_shape: tuple[int, ...],
+    boundary: str,
+    axis: int,
+    size: int,
+    halo: int,
+) -> tuple[float, float, float]:
+    """Along one axis: the number of tiles, their largest padded length, and the sum of those."""
+    length = space[axis]
+    starts = np.arange(0, length, size)
+    spans = np.minimum(starts + size + halo, length) - np.maximum(starts - halo, 0)
+    spans, repeats = np.unique(spans, return_counts=True)
+    padded = [
+        padded_shape((*space[:axis], int(span), *space[axis + 1 :]), psf_shape, boundary)[axis]
+        for span in spans
+    ]
+    return float(len(starts)), float(max(padded)), float(np.dot(padded, repeats))
+
+
+def _refusal(
+    dataset: DataSet, limits: Limits, budget: int, least: float, held: int, resumed: bool
+) -> BudgetTooSmall:
+    if limits.max_memory:
+        have = f"max_memory is {format_size(budget)}"
+    elif limits.worker_memory and held <= budget:
+        have = f"a thread of the cluster has {format_size(limits.worker_memory)} to spare"
+    else:
+        have = f"only {format_size(budget)} can safely be used (max_memory overrides this)"
+    need = f"This run needs at least {format_size(least + held)} of memory, but {have}."
+    if held and least <= budget:
+        return ResultTooLarge(
+            f"{need} The result takes {format_size(held)} of that: "
+            "write it to a .zarr output, which is streamed, or allow more memory."
+        )
+    if resumed:
+        advice = "Allow that much to go on with the tiles already begun."
+    elif dataset.settings.boundary == "periodic":
+        advice = "Allow more, or use boundary 'open': a periodic image cannot be cut into tiles."
+    else:
+        advice = "That is for one tile; allow more, or crop the PSF."
+    return BudgetTooSmall(f"{need} {advice}")

@@ -1,0 +1,188 @@
+"""A result that streams to a Zarr store, and the bookkeeping that lets a run resume.
+
+The unfinished store has a folder of JSON files: one for the job, and one for each finished tile,
+written after the tile's pixels.
+"""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import shutil
+import zlib
+from collections.abc import Iterable, Sequence
+from dataclasses import asdict
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .._errors import warn
+from .._result import GcvCurve, Progress, Result, Steps
+from ..io._image_file import FileError
+from ..io._settings_file import plain, settings_to_dict
+from ..io._zarr_writer import ResultWriter, ZarrOutput
+from ._arrays import load
+from ._axes import DataSet
+from ._canvas import ROLES, Record, pieces
+from ._grid import grid
+from ._plan import Plan
+from ._task import Task
+
+_BOOK = "resume"
+#: The input is hashed in blocks of this shape, by the number of blurred axes.
+_HASH_BLOCK = {1: (2**22,), 2: (2048, 2048), 3: (16, 512, 512)}
+
+
+class Store:
+    """The result on disk. `finished` holds a record for the number of each finished tile."""
+
+    def __init__(self, output: ZarrOutput, dataset: DataSet) -> None:
+        roles = dict.fromkeys(ROLES, dataset.frame_count) | {"image": 1}
+        self._writer = ResultWriter(output, dataset.axes, dataset.shape, roles)
+        self._dataset = dataset
+        self._book = self._writer.folder / _BOOK
+        self._job: dict[str, Any] = {}
+        self.finished: dict[int, Record] = {}
+        #: The tile shape of the earlier run that this one goes on with.
+        self.core: tuple[int, ...] | None = None
+
+    def look_for_earlier_work(self) -> Steps[None]:
+        dataset = self._dataset
+        psfs = hashlib.sha256()
+        for psf in (psf for row in dataset.psfs for psf in row):
+            psfs.update(repr(psf.shape).encode() + psf.astype("<f8").tobytes())
+        self._job = settings_to_dict(dataset.settings) | {
+            "axes": dataset.axes,
+            "shape": [dataset.frame_count, *dataset.shape],
+            "PSF": psfs.hexdigest(),
+            "release": version("napari-robust-deconv"),
+        }
+        self._job |= yield from _digests(dataset)
+        earlier = _read_json(self._book / "job.json")
+        if earlier is None or not any(self._book.glob("tile-*.json")):
+            return
+        changed = [name for name, value in self._job.items() if earlier["job"].get(name) != value]
+        if not changed:
+            self.core = tuple(earlier["core"])
+            return
+        cause = f"holds an unfinished run, and since then these have changed: {', '.join(changed)}"
+        if not self._writer.output.overwrite:
+            advice = "Change them back to go on; to start afresh, delete it or ask to overwrite"
+            raise FileError(self._writer.folder, f"{cause}. {advice}")
+        warn(f"{self._writer.folder} {cause}. Starting afresh.")
+
+    def open(self, plan: Plan, tasks: Sequence[Task]) -> Steps[None]:
+        """Start a store, or take over those of the earlier run's tiles that are intact."""
+        if self.core is not None:
+            try:
+                self._writer.reopen()
+            except (OSError, ValueError):
+                self.core = None
+        if self.core is None:
+            tile = self._dataset.locate(self._dataset.scenes[0], plan.cores()[0])
+            self._writer.start([part.stop - part.start for part in tile])
+            self._note("job.json", {"job": self._job, "core": plan.core})
+            return
+        for task in tasks:
+            entry = _read_json(self._book / f"tile-{task.number}.json")
+            if entry is not None and entry.pop("checksum") == self._stored_checksum(task):
+                self.finished[task.number] = _record(**entry)
+            yield Progress("Checking the finished tiles", task.number / len(tasks))
+
+    def keep(self, task: Task, result: Result) -> None:
+        place = self._dataset.locate(task.scene, task.core)
+        arrays = pieces(self._dataset, result)
+        for role, piece in arrays.items():
+            self._writer.write(role, place, piece)
+        record = Record.of(task, result)
+        checksum = _checksum(arrays.values())
+        self._note(f"tile-{task.number}.json", asdict(record) | {"checksum": checksum})
+        self.finished[task.number] = record
+
+    def arrays(self) -> dict[str, Any]:
+        return {role: self._writer.lazy(role) for role in ROLES}
+
+    def arrays_so_far(self, *_: object) -> dict[str, Any]:
+        """Tiles that are not finished read as NaN."""
+        return self.arrays()
+
+    def finish(self, result: Result) -> Steps[None]:
+        noise = result.noise if isinstance(result.noise, tuple) else (result.noise,)
+        outcome = {
+            "lam": result.lam,
+            "noise": [asdict(each) for each in noise],
+            "converged": result.converged,
+        }
+        facts = {"settings": settings_to_dict(self._dataset.settings), "outcome": plain(outcome)}
+        for share in self._writer.finish(facts):
+            yield Progress("Building the pyramid", share)
+        self._writer.publish()
+        shutil.rmtree(self._writer.path / _BOOK, ignore_errors=True)
+
+    def _stored_checksum(self, task: Task) -> int | None:
+        """A power cut can lose pixels that were written before their tile's note."""
+        place = self._dataset.locate(task.scene, task.core)
+        try:
+            return _checksum(self._writer.read(role, place) for role in ROLES)
+        except (OSError, ValueError, RuntimeError):
+            return None
+
+    def _note(self, name: str, content: dict[str, Any]) -> None:
+        with self._writer.naming_errors():
+            self._book.mkdir(exist_ok=True)
+            (self._book / name).write_text(json.dumps(content, default=float))
+
+
+def blank_arrays(dataset: DataSet) -> dict[str, Any]:
+    """What a store would hold before its first tile."""
+    import dask.array as da
+
+    shape = (dataset.frame_count, *dataset.shape)
+    return {
+        role: da.full(shape, False if dtype is bool else np.nan, dtype=dtype)
+        for role, dtype in ROLES.items()
+    }
+
+
+def _digests(dataset: DataSet) -> Steps[dict[str, str]]:
+    """A hash of every pixel given: a file's date and size can both survive an edit."""
+    hashes = {name: hashlib.sha256() for name in ("image", "mask", "protect", "background array")}
+    blocks = grid(dataset.space, _HASH_BLOCK[len(dataset.space)])
+    for done, scene in enumerate(dataset.scenes):
+        whole = dataset.observation(scene)
+        for count, block in enumerate(blocks):
+            part = whole.crop(block)
+            arrays = (part.frames, part.mask, part.protect, part.background)
+            for digest, array in zip(hashes.values(), arrays, strict=True):
+                for frame in range(0 if array is None else len(array)):
+                    values = load(array[frame])
+                    digest.update(np.ascontiguousarray(np.ma.getdata(values)).view(np.uint8).data)
+                    if np.ma.is_masked(values):
+                        digest.update(np.packbits(values.mask).tobytes())
+            yield Progress("Reading the input", (done + count / len(blocks)) / len(dataset.scenes))
+    return {name: digest.hexdigest() for name, digest in hashes.items()}
+
+
+def _checksum(arrays: Iterable[np.ndarray]) -> int:
+    checksum = 0
+    for array, dtype in zip(arrays, ROLES.values(), strict=True):
+        checksum = zlib.crc32(np.ascontiguousarray(array, dtype).data, checksum)
+    return checksum
+
+
+def _read_json(path: Path) -> Any:
+    """None if the file is absent, or was cut short by a kill."""
+    try:
+        return json.loads(path.read_text())
+    except (OSError, ValueError):
+        return None
+
+
+def _record(gcv: dict[str, Any] | None, history: list[float], **rest: Any) -> Record:
+    curve = None
+    if gcv is not None:
+        lams, scores = tuple(gcv["lams"]), tuple(gcv["scores"])
+        curve = GcvCurve(lams, scores, bool(gcv["flat"]), bool(gcv["at_edge"]))
+    return Record(gcv=curve, history=tuple(history), **rest)

@@ -1,0 +1,73 @@
+"""One tile's work, in a form that can be sent to another thread or machine."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+from .._errors import collected
+from .._result import Result, Steps, finish, within
+from .._settings import Settings
+from ..methods._observation import Calibration, Observation, Region, Tuning
+from ..methods._scene import calibrate, restore
+from ._axes import Scene
+
+
+@dataclass(frozen=True, eq=False)
+class Task:
+    """`core` is the part of the scene to keep; `region`, which adds the halo, is fitted."""
+
+    number: int
+    scene: Scene
+    core: Region
+    region: Region
+    settings: Settings
+    calibration: Calibration
+    #: None if this tile is all of its channel, and so chooses lambda itself.
+    tuning: Tuning | None
+    #: `calibration` is another time point's, and this whole scene has yet to find its own sky.
+    borrowed: bool
+
+    def steps(
+        self, frames: Any, mask: Any = None, protect: Any = None, background: Any = None
+    ) -> Steps[Result]:
+        """Restore the arrays, which are cropped to `region`; results are cropped to `core`."""
+        calibration, ffts = self.calibration, 0
+        observation = Observation(frames, calibration.psfs, mask, protect, background)
+        if self.borrowed:
+            steps = calibrate(observation, self.settings, like=calibration)
+            calibration = yield from within(steps, 0, 0)
+            ffts = calibration.ffts
+        fit = restore(observation, self.settings, calibration.crop(self.region), self.tuning)
+        while True:
+            try:
+                step = next(fit)
+            except StopIteration as end:
+                return self._cropped(end.value, ffts)
+            if step.snapshot is not None:
+                step = replace(step, snapshot=partial(self._snapshot, step.snapshot, ffts))
+            yield step
+
+    def run(self, *arrays: Any) -> tuple[Result, list[str]]:
+        """The result and its warnings, for a worker that cannot report as it goes."""
+        with collected() as messages:
+            return finish(self.steps(*arrays)), messages
+
+    def _snapshot(self, build: Callable[[], Result], ffts: int) -> Result:
+        return self._cropped(build(), ffts)
+
+    def _cropped(self, result: Result, ffts: int) -> Result:
+        inner = tuple(
+            slice(core.start - outer.start, core.stop - outer.start)
+            for core, outer in zip(self.core, self.region, strict=True)
+        )
+        return replace(
+            result,
+            image=result.image[inner],
+            outliers=result.outliers[:, *inner],
+            residuals=result.residuals[:, *inner],
+            model=result.model[:, *inner],
+            ffts=result.ffts + ffts,
+        )
