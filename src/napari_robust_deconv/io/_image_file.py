@@ -23,7 +23,7 @@ class ImageFile:
 
     #: A NumPy array, or a Dask array if read lazily.
     data: Any
-    #: One of TCZYX for each axis, none twice. Colour samples are a last "C", with `rgb` set.
+    #: One of TCZYX for each axis; T and C may repeat. Colour is a last "C", with `rgb` set.
     axes: str
     #: Pixel size and its unit ("um", "arcsec", "s") on each axis; None on an axis that has none.
     scale: tuple[float | None, ...] = ()

@@ -1,0 +1,95 @@
+"""What the command prints: errors, warnings and the progress bar."""
+
+from __future__ import annotations
+
+import sys
+import time
+import warnings
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from typing import TypeVar
+
+from .._errors import DeconvolutionWarning
+from .._result import Steps
+from ..io._image_file import FileError
+
+T = TypeVar("T")
+
+#: Warnings wait this many seconds, so that a run which fails at once prints only its error.
+_HOLD_WARNINGS = 5.0
+
+
+def say(line: str, *, error: bool = False) -> None:
+    """Names and header text may hold terminal escapes, or letters that the stream lacks."""
+    stream = sys.stderr if error else sys.stdout
+    line = "".join(c if c.isprintable() else ascii(c)[1:-1] for c in line)
+    encoding = getattr(stream, "encoding", None) or "utf-8"
+    print(line.encode(encoding, "backslashreplace").decode(encoding), file=stream, flush=True)
+
+
+def complain(error: Exception, subject: str | None = None) -> None:
+    """One line that names the file and the cause."""
+    cause = " ".join(str(error).split())
+    if isinstance(error, MemoryError):
+        cause = "out of memory; set a lower --max-memory"
+    elif not isinstance(error, ValueError | OSError):
+        cause = f"unexpected {type(error).__name__}: {cause} (--traceback shows where)"
+    if subject and not (isinstance(error, FileError) and str(error.args[0]) in subject):
+        cause = f"{subject}: {cause}"
+    say(f"robust-deconv: error: {cause}", error=True)
+
+
+class Console:
+    """The messages of one job."""
+
+    def __init__(self, subject: str, quiet: bool) -> None:
+        self.subject, self.quiet = subject, quiet
+        self._started = time.monotonic()
+        self._warnings: list[str] = []
+        self._shown = 0
+
+    @property
+    def seconds(self) -> float:
+        return time.monotonic() - self._started
+
+    @contextmanager
+    def catching_warnings(self) -> Iterator[None]:
+        with warnings.catch_warnings():
+            warnings.simplefilter("always", DeconvolutionWarning)
+            warnings.showwarning = lambda message, *_, **__: self._keep(str(message))
+            yield
+        self._show_warnings()
+
+    def follow(self, steps: Steps[T]) -> T:
+        """Run stepped work to its end, with a bar if a person is watching."""
+        from tqdm import tqdm
+
+        layout = "{percentage:3.0f}%|{bar:24}| {elapsed} {desc}"
+        hidden = self.quiet or not sys.stderr.isatty()
+        with closing(steps), tqdm(total=1.0, bar_format=layout, leave=False, disable=hidden) as bar:
+            bar.miniters, bar.dynamic_miniters = 0, False
+            while True:
+                try:
+                    step = next(steps)
+                except StopIteration as end:
+                    return end.value
+                bar.set_description_str(step.stage, refresh=False)
+                bar.update(max(0.0, min(step.fraction, 0.999) - bar.n))
+                if self.seconds > _HOLD_WARNINGS and self._shown < len(self._warnings):
+                    bar.clear()
+                    self._show_warnings()
+
+    def summarise(self, title: str, rows: list[tuple[str, str]]) -> None:
+        if not self.quiet:
+            say(title)
+            for label, text in rows:
+                say(f"  {label:<12}{text}")
+
+    def _keep(self, message: str) -> None:
+        if message not in self._warnings:
+            self._warnings.append(message)
+
+    def _show_warnings(self) -> None:
+        for message in self._warnings[self._shown :]:
+            say(f"robust-deconv: warning: {self.subject}: {' '.join(message.split())}", error=True)
+        self._shown = len(self._warnings)

@@ -1,0 +1,196 @@
+"""The command's options. Those that are settings come from `PARAMETERS`."""
+
+from __future__ import annotations
+
+import argparse
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any, NoReturn
+
+from .._settings import DEFAULTS, PARAMETERS, Parameter
+from ..psf._spec import SPEC_HELP
+
+_RUN_EXAMPLES = """\
+examples:
+  robust-deconv run frame.fits --psf auto -o sharp.fits
+  robust-deconv run stack.tif --psf psf.tif -o sharp.ome.tif
+  robust-deconv run night/*.fits --psf moffat:3.2 -o restored/
+  robust-deconv run a.fits b.fits c.fits --frames --psf auto -o scene.fits
+  robust-deconv run big.zarr --psf gaussian:3 --max-memory 1GB -o sharp.zarr
+
+exit code: 0 if every input was restored, 1 if any was not, 2 for wrong usage"""
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"robust-deconv: error: {message} (see {self.prog} --help)\n")
+
+
+def make_parser() -> argparse.ArgumentParser:
+    parser = _Parser(
+        prog="robust-deconv",
+        description="Deblur microscopy and astronomy images while rejecting cosmic rays, "
+        "hot pixels and other outliers.",
+    )
+    parser.add_argument("--version", action="version", version=version("napari-robust-deconv"))
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, summary: str, more: str, epilog: str | None = None) -> Any:
+        return commands.add_parser(
+            name,
+            help=summary,
+            description=more,
+            epilog=epilog,
+            allow_abbrev=False,
+            formatter_class=argparse.RawDescriptionHelpFormatter,
+        )
+
+    run = command(
+        "run",
+        "restore images",
+        "Restore images. What is not given is read from the file, or else estimated.",
+        _RUN_EXAMPLES,
+    )
+    run.usage = "%(prog)s INPUT... --psf FILE|auto|MODEL -o OUTPUT [options]"
+    _add_run_options(run)
+    psf = command(
+        "psf",
+        "measure a PSF from stars or beads, or save a model",
+        "Measure the PSF from an image's isolated stars or beads, or save a model PSF.",
+    )
+    _add_psf_options(psf)
+    demo = command(
+        "demo",
+        "restore a sample image in napari",
+        "Open napari with a sample and restore it. With no display, write a picture of\n"
+        "the sample before and after.",
+    )
+    demo.add_argument("-o", "--output", type=Path, metavar="PNG", help="where the picture goes")
+    for each in (run, psf, demo):
+        each.add_argument("--traceback", action="store_true", help="show where an error arose")
+    return parser
+
+
+def _add_run_options(run: argparse.ArgumentParser) -> None:
+    run.add_argument(
+        "inputs",
+        nargs="+",
+        metavar="INPUT",
+        help="FITS, TIFF or Zarr; 'file.fits[2]' picks one image of a file",
+    )
+    run.add_argument(
+        "--psf",
+        action="append",
+        help=f"a file, 'auto' to measure it from stars or beads, or a model: {SPEC_HELP}. "
+        "Repeat it to give one for each frame or channel",
+    )
+    run.add_argument(
+        "-o",
+        "--output",
+        required=True,
+        help="a name ending in .fits, .fits.gz, .tif, .ome.tif or .zarr; or a folder, for "
+        "results named NAME_restored",
+    )
+
+    settings = run.add_argument_group(
+        "settings",
+        "Numbers may be lists such as 5,6.5, with one for each frame or channel. 'auto'\n"
+        "estimates a value even where the header has it.",
+    )
+    for name, parameter in PARAMETERS.items():
+        _add_setting(settings, name, parameter)
+    settings.add_argument(
+        "--settings",
+        type=Path,
+        metavar="FILE",
+        help="start from a settings file, or from those of a FITS or TIFF result",
+    )
+    settings.add_argument(
+        "--save-settings", type=Path, metavar="FILE", help="write this run's settings as JSON"
+    )
+
+    inputs = run.add_argument_group("input")
+    inputs.add_argument(
+        "--frames",
+        action="store_true",
+        default=None,
+        help="the inputs are exposures of one scene, and give one result",
+    )
+    _add_image_options(inputs, "; 'all' takes every image in turn")
+    inputs.add_argument(
+        "--protect",
+        action="append",
+        metavar="FILE",
+        help="an image that is not zero where pixels are never to be rejected",
+    )
+    inputs.add_argument(
+        "--psf-pixel-size",
+        metavar="SIZE",
+        help="the PSF file's pixel size, if its own is missing or wrong; 'same' never resamples",
+    )
+
+    output = run.add_argument_group("output")
+    output.add_argument(
+        "--format",
+        choices=("fits", "tiff", "zarr"),
+        help="the format of results in a folder (default: that of each input)",
+    )
+    _add_output_options(output)
+
+    large = run.add_argument_group(
+        "large data", "After a kill or Ctrl-C, the same command resumes a run into .zarr."
+    )
+    large.add_argument(
+        "--max-memory",
+        metavar="SIZE",
+        help="such as 1GB; the image is tiled to stay within it (default: a share of what is free)",
+    )
+    large.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
+
+
+def _add_psf_options(psf: argparse.ArgumentParser) -> None:
+    psf.add_argument("input", metavar="INPUT", help=f"an image, or a model: {SPEC_HELP}")
+    psf.add_argument("-o", "--output", required=True, help="a .fits, .tif or .zarr name")
+    for name in ("saturation", "axes"):
+        _add_setting(psf, name, PARAMETERS[name])
+    _add_image_options(psf)
+    _add_output_options(psf)
+
+
+def _add_setting(group: Any, name: str, parameter: Parameter) -> None:
+    text = parameter.help
+    if parameter.unit and parameter.unit not in text.lower():
+        text += f" In {parameter.unit}."
+    if name == "background":
+        text += " Or an image of the sky."
+    if DEFAULTS[name] is not None:
+        text += f" Default: {DEFAULTS[name]}."
+    forms = [*["N"] * parameter.numeric, *parameter.choices] or ["LETTERS"]
+    group.add_argument(f"--{name}", metavar="|".join(forms), help=text.replace("%", "%%"))
+
+
+def _add_image_options(group: Any, more: str = "") -> None:
+    group.add_argument(
+        "--hdu",
+        "--series",
+        metavar="N|NAME",
+        help=f"which image of each file to take (default: the first){more}",
+    )
+    group.add_argument(
+        "--mask",
+        action="append",
+        metavar="FILE",
+        help="an image that is not zero where pixels are to be ignored, besides those that the "
+        "input marks; 'none' ignores the input's marks",
+    )
+    group.add_argument(
+        "--pixel-size",
+        metavar="SIZE",
+        help="the image's pixel size, if the file's is missing or wrong: 0.1 or 0.3x0.1x0.1 "
+        "(µm; z, y, x), or 0.27arcsec",
+    )
+
+
+def _add_output_options(group: Any) -> None:
+    group.add_argument("--overwrite", action="store_true", help="replace an existing result")
+    group.add_argument("-q", "--quiet", action="store_true", help="print only warnings and errors")

@@ -1,0 +1,94 @@
+"""`robust-deconv psf`."""
+
+from __future__ import annotations
+
+from argparse import Namespace
+from pathlib import Path
+
+import numpy as np
+
+from .._settings import Settings
+from ..io._atomic import check_destination
+from ..io._image_file import ImageFile
+from ..io._read import split_choice
+from ..io._write import output_format, write_images
+from ..psf._spec import is_spec, psf_from_spec
+from ._console import Console, complain
+from ._inputs import channel_count, read_frames, set_pixel_size, with_header_values
+from ._psfs import measured_psfs
+from ._request import Options, read_request
+
+
+def save_psf(arguments: Namespace) -> int:
+    settings, options = read_request(arguments)
+    name, output = arguments.input, Path(arguments.output)
+    kind = output_format(output)
+    check_destination(output, [split_choice(name)[0], *options.files()], arguments.overwrite)
+    console = Console(name, arguments.quiet)
+    try:
+        with console.catching_warnings():
+            psf, lines = (
+                _model(name, options) if is_spec(name) else _measured(name, settings, options)
+            )
+            if kind == "zarr":
+                from ..io._zarr import ZarrOutput, write_zarr
+
+                store = ZarrOutput(
+                    output, psf.scale, psf.units, "PSF", overwrite=arguments.overwrite
+                )
+                write_zarr(store, psf.data, psf.axes)
+            else:
+                write_images(output, [psf], overwrite=arguments.overwrite)
+    except Exception as error:
+        if arguments.traceback:
+            raise
+        complain(error, name)
+        return 1
+    rows = [("PSF", line) for line in lines]
+    rows.append(("size", f"{' x '.join(map(str, psf.data.shape))} ({psf.axes})"))
+    console.summarise(f"{name} -> {output}", rows + [("note", note) for note in psf.notes])
+    return 0
+
+
+def _model(text: str, options: Options) -> tuple[ImageFile, list[str]]:
+    grid = ImageFile(None, "ZYX")
+    if options.pixel_size:
+        set_pixel_size(grid, options.pixel_size, "--pixel-size")
+    voxel = [
+        size if unit == "um" else None for size, unit in zip(grid.scale, grid.units, strict=True)
+    ]
+    data = psf_from_spec(text, voxel=voxel).astype(np.float32)
+    last = slice(-data.ndim, None)
+    return ImageFile(data, "ZYX"[last], grid.scale[last], grid.units[last], name="PSF"), [text]
+
+
+def _measured(name: str, settings: Settings, options: Options) -> tuple[ImageFile, list[str]]:
+    frames = read_frames(
+        [f"{name}[{options.hdu}]" if options.hdu else name], settings, options, None
+    )
+    psfs, lines = measured_psfs(frames, with_header_values(settings, frames))
+    image = frames[0]
+    if len(psfs) != channel_count(image) and channel_count(image) > 1:
+        raise ValueError("one file cannot hold a PSF for each channel and frame; use --psf auto")
+    space = [axis for axis, letter in enumerate(image.axes) if letter in "ZYX"][-psfs[0].ndim :]
+    parts = int(len(psfs) > 1)
+    data = _stacked(psfs)
+    psf = ImageFile(
+        data if parts else data[0],
+        "C" * parts + "".join(image.axes[axis] for axis in space),
+        (None,) * parts + tuple(image.scale[axis] for axis in space),
+        (None,) * parts + tuple(image.units[axis] for axis in space),
+        name="PSF",
+        notes=image.notes,
+    )
+    return psf, lines
+
+
+def _stacked(psfs: list[np.ndarray]) -> np.ndarray:
+    """Padded to one shape, with each centre at n // 2."""
+    shape = np.max([psf.shape for psf in psfs], axis=0)
+    stack = np.zeros((len(psfs), *shape), np.float32)
+    for place, psf in zip(stack, psfs, strict=True):
+        starts = shape // 2 - np.array(psf.shape) // 2
+        place[tuple(slice(s, s + n) for s, n in zip(starts, psf.shape, strict=True))] = psf
+    return stack

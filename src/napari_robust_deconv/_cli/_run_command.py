@@ -1,0 +1,113 @@
+"""`robust-deconv run`: which inputs go to which outputs."""
+
+from __future__ import annotations
+
+import glob
+import os
+from argparse import Namespace
+from dataclasses import replace
+from pathlib import Path
+
+from ..io._atomic import check_destination
+from ..io._image_file import FileError
+from ..io._read import format_of, open_container, reading, split_choice, stem
+from ..io._settings_file import save_settings
+from ..io._write import output_format
+from ..tiling._memory import parse_size
+from ._console import complain, say
+from ._job import Job
+from ._request import read_request
+
+_ENDINGS = {"fits": ".fits", "tiff": ".ome.tif", "zarr": ".zarr"}
+
+
+def run(arguments: Namespace) -> int:
+    settings, options = read_request(arguments)
+    if not options.psf:
+        raise ValueError("--psf is needed: a file, auto, gaussian:FWHM or moffat:FWHM")
+    if arguments.max_memory is not None:
+        parse_size(arguments.max_memory)
+    names = [each for name in arguments.inputs for each in _expanded(name, options.hdu)]
+    if (
+        len(names) > 1
+        and (settings.axes or "").upper().startswith("F")
+        and _is_file(arguments.output)
+    ):
+        options = replace(options, frames=True)
+    groups = [names] if options.frames else [[name] for name in names]
+    outputs = _outputs(groups, arguments.output, arguments.format)
+
+    inputs = [split_choice(name)[0] for name in names] + options.files()
+    if saved := arguments.save_settings:
+        check_destination(saved, inputs + outputs, arguments.overwrite)
+    if arguments.settings:
+        inputs.append(arguments.settings)
+
+    failures = 0
+    for group, output in zip(groups, outputs, strict=True):
+        try:
+            check_destination(output, inputs, arguments.overwrite)
+            Job(group, output, settings, options, arguments).run()
+        except Exception as error:
+            if arguments.traceback:
+                raise
+            complain(error, ", ".join(group))
+            failures += 1
+    if saved and failures < len(groups):
+        save_settings(saved, settings, options.to_store(saved.parent))
+    if len(groups) > 1 and not arguments.quiet:
+        say(f"{len(groups) - failures} of {len(groups)} inputs restored.")
+    return 1 if failures else 0
+
+
+def _expanded(name: str, hdu: str) -> list[str]:
+    """The images that an argument stands for. Windows shells leave wildcards to the program."""
+    if "*" in name and not os.path.lexists(name) and (matches := sorted(glob.glob(name))):
+        return [each for match in matches for each in _expanded(match, hdu)]
+    file, choice = split_choice(name)
+    if not hdu or choice is not None or file.is_dir():
+        return [name]
+    if hdu.lower() != "all":
+        return [f"{name}[{hdu}]"]
+    try:
+        with reading(file):
+            return [f"{name}[{index}]" for index in open_container(file).images]
+    except FileError:
+        return [name]  # Its own job reports it, and the others go on.
+
+
+def _is_file(output: str) -> bool:
+    """Whether -o names one result, rather than a folder for many."""
+    path = Path(output)
+    if format_of(path) == "zarr":
+        return True
+    return not (path.is_dir() or output.endswith(("/", os.sep))) and bool(path.suffix)
+
+
+def _outputs(groups: list[list[str]], output: str, kind: str | None) -> list[Path]:
+    path = Path(output)
+    if _is_file(output) and (len(groups) == 1 or format_of(path)):
+        if len(groups) > 1:
+            raise FileError(
+                path,
+                f"{len(groups)} inputs cannot go to one result; name a folder, or add --frames "
+                "if they are exposures of one scene",
+            )
+        if output_format(path) != (kind or output_format(path)):
+            raise FileError(path, f"the name does not go with --format {kind}")
+        return [path]
+    if path.exists() and not path.is_dir():
+        raise FileError(path, "this is a file, but the results need a folder")
+
+    outputs: dict[str, Path] = {}
+    for group in groups:
+        file, choice = split_choice(group[0])
+        ending = _ENDINGS[kind or format_of(file) or ("zarr" if file.is_dir() else "fits")]
+        base = stem(file) + ("_" + "".join(filter(str.isalnum, choice)) if choice else "")
+        name, copy = f"{base}_restored{ending}", 1
+        # Inputs from several folders may share a name, and some disks ignore letter case.
+        while name.lower() in outputs:
+            copy += 1
+            name = f"{base}_{copy}_restored{ending}"
+        outputs[name.lower()] = path / name
+    return list(outputs.values())

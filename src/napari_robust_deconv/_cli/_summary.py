@@ -1,0 +1,60 @@
+"""The closing summary of a run: what was used, where it came from, and what was rejected."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from .._result import Result
+from .._settings import Settings
+from ..io._image_file import ImageFile
+from ..io._pieces import in_memory
+
+_NOISE = (
+    ("gain", "gain", " electrons per unit"),
+    ("sigma", "read noise", " electrons"),
+    ("offset", "offset", ""),
+    ("background", "background", ""),
+)
+_MOST_LISTED = 6
+
+
+def summary(
+    result: Result, frames: list[ImageFile], settings: Settings, psf_lines: list[str]
+) -> list[tuple[str, str]]:
+    """Rows of a label and its text."""
+    image = frames[0]
+    text = f"{' x '.join(map(str, image.data.shape))} ({image.axes})"
+    text += f", {len(frames)} frames" * (len(frames) > 1)
+    text += "; the file does not name its axes, see --axes" * image.axes_guessed
+    rows = [("image", text)]
+    steps = zip(image.axes, image.scale, image.units, strict=True)
+    if sizes := [f"{a} {size:.4g} {unit}" for a, size, unit in steps if size and unit]:
+        source = image.read_from.get("scale")
+        rows.append(("pixel size", ", ".join(sizes) + (f" (from {source})" if source else "")))
+    rows += [("PSF", line) for line in psf_lines[:_MOST_LISTED]]
+    if len(psf_lines) > _MOST_LISTED:
+        rows.append(("PSF", f"and {len(psf_lines) - _MOST_LISTED} more"))
+
+    models = result.noise if isinstance(result.noise, tuple) else (result.noise,)
+    for name, label, unit in _NOISE:
+        sources = ", ".join(dict.fromkeys(model.source.get(name, "estimated") for model in models))
+        rows.append((label, f"{_listed([getattr(m, name) for m in models])}{unit} ({sources})"))
+    if settings.saturation is not None:
+        keyword = settings.read_from.get("saturation")
+        source = f"read from {keyword}" if keyword else "given"
+        rows.append(("saturation", f"{_listed(settings.saturation)} ({source})"))
+    how = "chosen by cross-validation" if settings.lam == "gcv" else "given"
+    rows.append(("lambda", f"{_listed(result.lam)} ({how})"))
+    count = int(in_memory(result.outliers.sum()))
+    rows.append(("outliers", f"{count / result.outliers.size:.2%} of pixels ({count:,})"))
+    if not result.converged:
+        rows.append(("note", "The fit did not converge."))
+    notes = dict.fromkeys(note for frame in frames for note in frame.notes)
+    return rows + [("note", note) for note in notes]
+
+
+def _listed(values: float | Sequence[float]) -> str:
+    values = values if isinstance(values, Sequence) else [values]
+    if len(values) > _MOST_LISTED:
+        return f"{min(values):.5g} to {max(values):.5g}"
+    return ", ".join(f"{value:.5g}" for value in values)
