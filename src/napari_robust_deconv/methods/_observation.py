@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from .._result import GcvCurve, Noise
 from ..model._sky import SkyMesh
+from ..model._texture import Texture
 
 Region = tuple[slice, ...]
 
@@ -84,9 +85,9 @@ class Calibration:
 
 @dataclass(frozen=True)
 class Tuning:
-    """Lambda, and whatever else a method wants alike in every part of a scene."""
+    """Lambda and the choice of prior, which must be alike in every part of a scene."""
 
     lam: float
     gcv: GcvCurve | None = None
-    shared: dict[str, float] = field(default_factory=dict)
+    texture: Texture | None = None
     ffts: int = 0

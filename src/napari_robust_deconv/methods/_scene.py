@@ -10,8 +10,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._result import Result, Steps, within
+from .._result import Result, Steps, T, within
 from .._settings import Settings
+from ._auto import AutoFit
 from ._calibrate import calibrate
 from ._fit import Problem
 from ._observation import Calibration, Observation, Tuning
@@ -20,12 +21,15 @@ from ._talwar import TalwarFit
 
 __all__ = ["calibrate", "restore", "tune"]
 
+Fit = AutoFit | TalwarFit
+
 #: Lambda is chosen on about this many pixels, by the number of axes.
 _TUNING_PIXELS = {1: 1 << 16, 2: 320 * 320, 3: 64**3}
 
 
-def _new_fit(observation: Observation, settings: Settings, calibration: Calibration) -> TalwarFit:
-    return TalwarFit(Problem(observation, calibration, settings.boundary), settings.beta)
+def _new_fit(observation: Observation, settings: Settings, calibration: Calibration) -> Fit:
+    method = AutoFit if settings.method == "auto" else TalwarFit
+    return method(Problem(observation, calibration, settings.boundary), settings.beta)
 
 
 def _tuning_shape(space: tuple[int, ...], calibration: Calibration) -> tuple[int, ...]:
@@ -42,16 +46,24 @@ def _given_lam(settings: Settings) -> float | None:
 
 
 def tune(observation: Observation, settings: Settings, calibration: Calibration) -> Steps[Tuning]:
-    """Choose lambda, unless `settings` gives it, on the busiest patch of the scene."""
+    """Choose the prior, and lambda unless `settings` gives it, on the busiest patch of the scene."""
     lam = _given_lam(settings)
-    if lam is not None:
-        return Tuning(lam)
+    if lam is not None and (settings.method != "auto" or len(observation.space) != 2):
+        return Tuning(lam)  # No prior to choose either.
     shape = _tuning_shape(observation.space, calibration)
     if shape != observation.space:
         region = around(calibration.busiest[0], shape, observation.space)
         observation, calibration = observation.crop(region), calibration.crop(region)
         settings = replace(settings, boundary="open")
-    steps = _new_fit(observation, settings, calibration).choose_lam((0, 1))
+    fit = _new_fit(observation, settings, calibration)
+    yield from _without_snapshots(fit.prepare(None, (0, 0.3)))
+    if lam is None:
+        lam = yield from _without_snapshots(fit.choose_lam((0.3, 1)))
+    return Tuning(lam, fit.gcv, fit.texture, fit.problem.blur.ffts)
+
+
+def _without_snapshots(steps: Steps[T]) -> Steps[T]:
+    """A patch's result so far is not the scene's."""
     while True:
         try:
             yield replace(next(steps), snapshot=None)
@@ -75,25 +87,25 @@ def restore(
     """
     lam, done, earlier_ffts = _given_lam(settings), 0.0, 0
     space = observation.space
-    if lam is None and tuning is None and _tuning_shape(space, calibration) != space:
-        done = 0.3
+    if tuning is None and _tuning_shape(space, calibration) != space:
+        done = 0.2
         tuning = yield from within(tune(observation, settings, calibration), 0, done)
         earlier_ffts = tuning.ffts
     memo = {} if memo is None else memo
-    key = f"fit {settings.method} {settings.boundary} {settings.beta}"
-    # Taken out while in use: a fit that was abandoned half-way is no place to start from.
-    fit = memo.pop(key, None)
-    memo.clear()
-    if isinstance(fit, TalwarFit):
+    key = f"{settings.method} {settings.boundary} {settings.beta}"
+    fit = memo.get(key)
+    if isinstance(fit, Fit):
         fit.problem.blur.ffts = 0
     else:
-        fit = _new_fit(observation, settings, calibration)
+        memo.clear()
+        fit = memo[key] = _new_fit(observation, settings, calibration)
+    searching = lam is None and tuning is None
+    prepared = done + (0.2 if searching else 0.4)
+    yield from fit.prepare(tuning, (done, prepared))
     fit.gcv = None
-    if lam is None:
-        if tuning is None:
-            done = 0.8
-            tuning = yield from fit.choose_lam((0, done))
+    if lam is None and tuning is not None:
         lam, fit.gcv = tuning.lam, tuning.gcv
-    result = yield from fit.fit(lam, (done, 1))
-    memo[key] = fit
+    elif lam is None:
+        lam = yield from fit.choose_lam((prepared, 0.85))
+    result = yield from fit.fit(lam, (0.85 if searching else prepared, 1))
     return replace(result, ffts=result.ffts + earlier_ffts)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import ndimage
 
-from ..model._median import despeckled
+from ..model._filters import despeckled
 from ._fit import Problem
 
 

@@ -42,6 +42,8 @@ def influence_trace(
 class TalwarFit:
     """The paper's fit of one problem. Each solve starts from the one before."""
 
+    texture = None
+
     def __init__(self, problem: Problem, beta: float) -> None:
         self.problem, self.beta = problem, beta
         # The objective is not convex: from zero, every bright pixel would be rejected.
@@ -61,13 +63,18 @@ class TalwarFit:
         self.newton = Newton(self.objective, self.objective.at(self.newton.point.x))
         yield from self.newton.run()
 
-    def choose_lam(self, span: tuple[float, float]) -> Steps[Tuning]:
+    def prepare(self, tuning: Tuning | None, span: tuple[float, float]) -> Steps[None]:
+        """Undo a search for lambda that was left half-way; the paper's method has no pilot."""
+        self.objective.reject(self.beta, self.problem.counts.valid)
+        yield from ()
+
+    def choose_lam(self, span: tuple[float, float]) -> Steps[float]:
         search = LambdaSearch(self.objective.lam, ratio=4, max_steps=10)
         lam = yield from reporting(
             self._search(search), "Choosing lambda", span, 600, self.result, search.curve
         )
         self.gcv = search.curve()
-        return Tuning(lam, self.gcv, ffts=self.problem.blur.ffts)
+        return lam
 
     def _search(self, search: LambdaSearch) -> Generator[None, None, float]:
         counts, objective = self.problem.counts, self.objective

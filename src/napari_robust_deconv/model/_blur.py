@@ -81,6 +81,11 @@ class Blur:
         """The eigenvalues of AᵀA."""
         return np.sum([np.square(np.abs(transfer)) for transfer in self.transfer], axis=0)
 
+    @cached_property
+    def roughness(self) -> np.ndarray:
+        """The eigenvalues of LᵀL, for the Laplacian L on the same domain."""
+        return np.square(laplacian_eigenvalues(self.shape))
+
     def to_spectrum(self, array: np.ndarray) -> np.ndarray:
         self.ffts += 1
         return fft.rfftn(array)

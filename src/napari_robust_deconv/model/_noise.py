@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ._median import despeckled
+from ._filters import despeckled
 
 #: Third differences on two axes pass noise and stop nearly all of a blurred scene.
 _ORDER = 3
