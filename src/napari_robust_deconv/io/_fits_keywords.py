@@ -42,6 +42,7 @@ _ARCSEC_A_PIXEL = (
 
 _ELECTRONS = r"(?:e-?|el|electrons?|photo-?electrons?|photons?)"
 _COUNTS = r"(?:adus?|dns?|counts?|cts?|data ?numbers?)"
+_UNNAMED = r"(?:unitless|none|n/a|(?:data|pixel)[ _]?values?|)"
 _PER = r"\s*(?:/|per)\s*"
 _A_SECOND = rf"(?:{_PER}s(?:ec(?:ond)?)?|[ .]s\^?-1)"
 _A_PIXEL = rf"(?:{_PER}pix(?:el)?)?"
@@ -112,7 +113,7 @@ def read_calibration(image: ImageFile, sample: np.ndarray) -> None:
 
     unit = str(header.get("BUNIT") or "").strip()
     known = re.fullmatch(
-        rf"(?:({_ELECTRONS})|{_COUNTS}|unitless|){_A_PIXEL}({_A_SECOND})?{_A_PIXEL}", unit, re.I
+        rf"(?:({_ELECTRONS})|{_COUNTS}|{_UNNAMED}){_A_PIXEL}({_A_SECOND})?{_A_PIXEL}", unit, re.I
     )
     if not known:
         if _find(header, _GAIN, []):

@@ -53,56 +53,86 @@ def _opener(path: Path) -> Any:
 
 
 @contextmanager
-def open_fits(path: Path) -> Iterator[fits.HDUList]:
-    """Open without scaling. Astropy's warnings are about faults that `list_units` checks."""
-    with _opener(path)(path, "rb") as file, _FILTERS, warnings.catch_warnings():
+def _quietly() -> Iterator[None]:
+    """Astropy's warnings are about faults that `list_units` refuses or mends."""
+    with _FILTERS, warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        with fits.open(file, do_not_scale_image_data=True, uint=False, memmap=False) as hdus:
-            yield hdus
+        yield
+
+
+@contextmanager
+def open_fits(path: Path) -> Iterator[fits.HDUList]:
+    """Open without scaling."""
+    with (
+        _opener(path)(path, "rb") as file,
+        _quietly(),
+        fits.open(file, do_not_scale_image_data=True, uint=False, memmap=False) as hdus,
+    ):
+        yield hdus
 
 
 def list_units(path: Path) -> tuple[fits.Header | None, list[Unit]]:
     """The primary header if it has no pixels of its own, and every HDU that has."""
-    opener = _opener(path)
-    packed = opener is not open
-    with opener(path, "rb") as file:
-        if not file.read(6) == b"SIMPLE":
-            raise ValueError("not a FITS or TIFF file")
-    length = _unpacked_length(path) if packed else path.stat().st_size
-    if length < BLOCK:
-        raise ValueError(f"the file is truncated: it ends in its header, after {length} bytes")
-
-    shared, units, end = None, [], 0
+    packed = _opener(path) is not open
+    count = _count_whole_units(path, packed)
+    shared, units = None, []
     with open_fits(path) as hdus:
-        for index, hdu in enumerate(hdus):
-            place = hdu.fileinfo()
+        for index in range(count):
+            hdu = hdus[index]
             compressed = isinstance(hdu, fits.CompImageHDU)
             is_image = compressed or type(hdu) in (fits.PrimaryHDU, fits.ImageHDU)
             shape = tuple(hdu.shape) if is_image else ()
-            needed = max(0, place["datSpan"] - BLOCK + 1)
-            tile = tuple(int(n) for n in hdu.tile_shape) if compressed else ()
-            if shape:
-                if hdu.header["BITPIX"] not in STORED_TYPES or min(shape) < 0:
-                    raise ValueError(f"the header of HDU {index} has an invalid BITPIX or NAXIS")
+            if shape and min(shape) > 0:
+                tile = tuple(int(n) for n in hdu.tile_shape) if compressed else ()
                 itemsize = abs(hdu.header["BITPIX"]) // 8
                 check_claim(shape, itemsize)
                 check_claim(tile, itemsize, piece=True)
-                needed = needed if compressed else math.prod(shape) * itemsize
-            if needed and place["datLoc"] + needed > length:
-                raise ValueError(
-                    f"the file is truncated: HDU {index} claims {in_words(needed)} of data, "
-                    f"but {in_words(max(0, length - place['datLoc']))} follow"
-                )
-            end = place["datLoc"] + place["datSpan"]
-            if shape and min(shape) > 0:
-                start = None if packed or compressed else place["datLoc"]
+                start = None if packed or compressed else hdu.fileinfo()["datLoc"]
                 units.append(Unit(index, mended(hdu.header), shape, start, tile))
             elif index == 0:
                 shared = mended(hdu.header)
-    with opener(path, "rb") as file:
-        if end < length and file.seek(end) and file.read(8) == b"XTENSION":
-            raise ValueError("the file is truncated or damaged in the header of an extension")
     return shared, units
+
+
+def _count_whole_units(path: Path, packed: bool) -> int:
+    """Check every header's claim against the file's length; astropy only warns, or skips."""
+    with _opener(path)(path, "rb") as file, _quietly():
+        if file.read(6) != b"SIMPLE":
+            raise ValueError("not a FITS or TIFF file")
+        length = _unpacked_length(path) if packed else path.stat().st_size
+        count, place = 0, 0
+        while True:
+            file.seek(place)
+            try:
+                header = fits.Header.fromfile(file)
+            except (OSError, ValueError) as error:
+                cause = f"the file is truncated or damaged in the header of HDU {count}"
+                raise ValueError(cause) from error
+            start, needed = file.tell(), _data_bytes(header, count)
+            if start + needed > length:
+                raise ValueError(
+                    f"the file is truncated: HDU {count} claims {in_words(needed)} of data, "
+                    f"but {in_words(length - start)} follow"
+                )
+            count, place = count + 1, start + needed + -needed % BLOCK
+            if place >= length or not (file.seek(place) and b"XTENSION".startswith(file.read(8))):
+                return count
+
+
+def _data_bytes(header: fits.Header, index: int) -> int:
+    def count(keyword: str, default: int | None = None) -> int:
+        value = header.get(keyword, default)
+        if not isinstance(value, int) or value < 0:
+            raise ValueError(f"the header of HDU {index} is damaged: {keyword} is {value!r}")
+        return value
+
+    if header.get("BITPIX") not in STORED_TYPES:
+        raise ValueError(f"the header of HDU {index} is damaged: it has no valid BITPIX")
+    itemsize = abs(header["BITPIX"]) // 8
+    shape = tuple(count(f"NAXIS{n}") for n in range(count("NAXIS"), 0, -1))
+    check_claim(shape, itemsize)
+    extra = count("PCOUNT", 0) if index else 0
+    return itemsize * (math.prod(shape) + extra) if shape else 0
 
 
 def _unpacked_length(path: Path) -> int:

@@ -115,6 +115,7 @@ def _width_if_step(strip: np.ndarray, profile: np.ndarray, width: int) -> int:
         # Without light there is no photon noise; a step between amplifiers has it on both sides.
         and dark_noise <= 0.8 * lit_noise
         and profile[:width].max() < dark_level + slack
+        and np.quantile(profile[width + 1 :], 0.1) > dark_level + slack
         and profile[width + 1] > lit_level - slack
         and np.mean(np.median(lit, axis=1) > np.median(dark, axis=1) + step / 4) > 0.9
     )

@@ -22,6 +22,8 @@ from ._tiff_metadata import name_axes, ome_root, read_metadata
 
 #: The OME map annotation under which a result keeps the record of its run.
 RECORD_KEY = "napari-robust-deconv"
+#: No data shrink by more than this when stored plain, or with LZW, Deflate or PackBits.
+_BEST_RATIO = {1: 1, 5: 4096, 8: 1100, 32946: 1100, 32773: 128}
 _DAMAGE = ("invalid page offset", "corrupted", "failed to read", "missing", "invalid value offset")
 
 
@@ -47,12 +49,26 @@ def _refusing_damage() -> Iterator[None]:
             raise ValueError(f"the file is truncated or damaged ({complaint.split('> ')[-1]})")
 
 
+def _open(path: Path) -> tifffile.TiffFile:
+    """Planes that a script appended one by one are a stack, though each is its own series."""
+    tiff = tifffile.TiffFile(path)
+    try:
+        kinds = {(s.kind, s.axes, s.shape, s.dtype) for s in tiff.series}
+    except BaseException:
+        tiff.close()
+        raise
+    if len(tiff.series) > 1 and len(kinds) == 1 and kinds.pop()[:2] == ("shaped", "YX"):
+        tiff.close()
+        return tifffile.TiffFile(path, is_shaped=False)
+    return tiff
+
+
 class TiffFile:
     """The images of a TIFF file, each known by the number of its series."""
 
     def __init__(self, path: Path) -> None:
         self.path = path
-        with _refusing_damage(), tifffile.TiffFile(path) as tiff:
+        with _refusing_damage(), _open(path) as tiff:
             if not tiff.pages:
                 raise ValueError("the file is truncated, or has no image")
             for series in tiff.series:
@@ -81,9 +97,12 @@ class TiffFile:
         return self.sizes[index]
 
     def read(self, index: int, lazy: bool, bare: bool) -> ImageFile:
-        with _refusing_damage(), tifffile.TiffFile(self.path) as tiff:
+        with _refusing_damage(), _open(self.path) as tiff:
             series = tiff.series[index]
             page, stored = series.keyframe, str(series.axes)
+            if series.kind == "shaped" and '"axes"' not in page.description:
+                # Unless told otherwise, tifffile stores three or four planes as colours.
+                stored = stored.replace("SYX", "QYX")
             if np.dtype(series.dtype).kind not in "biuf":
                 raise ValueError(f"the pixels are of type {series.dtype}, not real numbers")
             if "YX" not in stored or stored.split("YX")[1] not in ("", "S", "C", "Q"):
@@ -128,8 +147,12 @@ def _is_whole(page: Any) -> bool:
     ends = [start + n for start, n in zip(page.dataoffsets, page.databytecounts, strict=False)]
     if len(ends) < math.prod(key.chunked) or max(ends, default=0) > page.parent.filehandle.size:
         return False
-    is_plain = key.compression == tifffile.COMPRESSION.NONE and not key.is_tiled
-    return not is_plain or key.is_subsampled or 8 * sum(page.databytecounts) >= key.size
+    # A piece of no bytes is a legal way to store zeros.
+    largest = max(page.databytecounts, default=0) or math.inf
+    unpacked = (
+        math.prod(key.chunks) * key.bitspersample / 8 if isinstance(key.bitspersample, int) else 0
+    )
+    return key.is_subsampled or unpacked <= largest * _BEST_RATIO.get(key.compression, math.inf)
 
 
 class TiffPieces(Pieces):
@@ -146,7 +169,8 @@ class TiffPieces(Pieces):
         return np.asarray(_decoded(self.path, self.part, self.stamp)[region])
 
     def read_whole(self) -> np.ndarray:
-        return np.asarray(tifffile.imread(self.path, series=self.part)).reshape(self.shape)
+        with _open(self.path) as tiff:
+            return tiff.series[self.part].asarray().reshape(self.shape)
 
 
 @lru_cache(maxsize=4)
@@ -154,4 +178,5 @@ def _decoded(path: Path, index: int, stamp: tuple[int, int]) -> Any:
     """Kept between pieces, since finding the pages of a long stack takes longer than a read."""
     import zarr
 
-    return zarr.open(tifffile.imread(path, series=index, level=0, aszarr=True), mode="r")
+    with _open(path) as tiff:  # The store opens the file again when it needs it.
+        return zarr.open(tiff.series[index].aszarr(level=0), mode="r")

@@ -67,6 +67,10 @@ def _in_ome_order(image: ImageFile) -> tuple[Any, str]:
     for axis, letter in enumerate(letters):
         if letter not in "TCZYXSAPRHE" or letter in letters[:axis]:
             letters[axis] = next(spare for spare in "TQRPAHE" if spare not in letters)
+    if letters[0] not in "TCZY" and "T" in letters:
+        # OME folds any further axis into the one before it, so none may come first.
+        time = letters.index("T")
+        letters[0], letters[time] = "T", letters[0]
     return data.transpose(order), "".join(letters)
 
 

@@ -1,0 +1,149 @@
+import pickle
+
+import numpy as np
+import pytest
+import tifffile
+from file_samples import frame
+
+from napari_robust_deconv.io._image_file import FileError
+from napari_robust_deconv.io._read import read_image
+
+STACK = np.stack([frame(seed) for seed in range(5)])
+WAYS = {
+    "plain": {},
+    "bare": {"metadata": None},
+    "big-endian": {"byteorder": ">"},
+    "bigtiff": {"bigtiff": True},
+    "lzw": {"compression": "lzw", "predictor": True, "rowsperstrip": 7},
+    "zstd tiles": {"compression": "zstd", "tile": (16, 32)},
+    "packbits": {"compression": "packbits", "byteorder": ">", "metadata": None},
+    "imagej": {"imagej": True, "byteorder": ">", "metadata": {"axes": "ZYX"}},
+    "ome": {"ome": True, "compression": "zlib", "metadata": {"axes": "ZYX"}},
+}
+
+
+@pytest.mark.parametrize("way", WAYS)
+def test_the_same_pixels_come_back_however_they_are_stored(tmp_path, way):
+    tifffile.imwrite(tmp_path / "a.TIF", STACK, **WAYS[way])
+    image = read_image(tmp_path / "a.TIF")
+    assert (image.axes, image.axes_guessed) == ("ZYX", way not in ("imagej", "ome"))
+    assert image.scale == (None,) * 3
+    assert image.data.dtype == np.uint16
+    np.testing.assert_array_equal(image.data, STACK)
+    lazy = pickle.loads(pickle.dumps(read_image(tmp_path / "a.TIF", lazy=True).data))
+    np.testing.assert_array_equal(lazy[1:4, 3:31, ::5].compute(), STACK[1:4, 3:31, ::5])
+
+
+def test_planes_written_one_by_one_are_one_stack(tmp_path):
+    for plane in STACK:
+        tifffile.imwrite(tmp_path / "a.tif", plane, append=True)
+    for lazy in (False, True):
+        np.testing.assert_array_equal(read_image(tmp_path / "a.tif", lazy=lazy).data, STACK)
+
+
+def test_a_pyramid_is_read_at_full_resolution(tmp_path):
+    with tifffile.TiffWriter(tmp_path / "a.ome.tif") as tiff:
+        tiff.write(STACK, subifds=1, tile=(16, 16), metadata={"axes": "ZYX"})
+        tiff.write(STACK[:, ::2, ::2], subfiletype=1, tile=(16, 16))
+    for lazy in (False, True):
+        np.testing.assert_array_equal(read_image(tmp_path / "a.ome.tif", lazy=lazy).data, STACK)
+
+
+def test_imagej_axes_and_sizes(tmp_path):
+    facts = {"axes": "TZCYX", "spacing": 300, "unit": "nm", "finterval": 2}
+    data = np.zeros((2, 5, 3, 8, 9), np.uint8)
+    tifffile.imwrite(
+        tmp_path / "a.tif", data, imagej=True, resolution=(0.01, 0.005), metadata=facts
+    )
+    image = read_image(tmp_path / "a.tif")
+    assert (image.axes, image.rgb) == ("TZCYX", False)
+    assert image.scale == pytest.approx((2, 0.3, None, 0.2, 0.1))
+    assert image.units == ("s", "um", None, "um", "um")
+
+
+def test_ome_sizes_channels_and_optics(tmp_path):
+    path = tmp_path / "a.ome.tif"
+    facts = {
+        "axes": "CZYX",
+        "PhysicalSizeZ": 0.3,
+        "PhysicalSizeY": 110,
+        "PhysicalSizeYUnit": "nm",
+        "PhysicalSizeX": 0.11,
+        "Channel": {"Name": ["DAPI", "GFP"], "EmissionWavelength": [461, 510]},
+    }
+    tifffile.imwrite(path, np.zeros((2, 5, 8, 9), np.uint16), metadata=facts)
+    lens = '<Instrument ID="I"><Objective ID="O" LensNA="1.4" Immersion="Oil"/></Instrument>'
+    tifffile.tiffcomment(path, tifffile.tiffcomment(path).replace("<Image ", lens + "<Image "))
+    image = read_image(path)
+    assert image.scale == pytest.approx((None, 0.3, 0.11, 0.11))
+    assert image.channel_names == ("DAPI", "GFP")
+    assert image.optics.pop("wavelength") == pytest.approx((0.461, 0.51))
+    assert image.optics == {"na": 1.4, "immersion_index": 1.515}
+
+
+@pytest.mark.parametrize(
+    ("dots", "unit", "size"), [(72, "INCH", None), (300, "INCH", None), (1e5, "CENTIMETER", 0.1)]
+)
+def test_a_printers_resolution_is_no_pixel_size(tmp_path, dots, unit, size):
+    tifffile.imwrite(tmp_path / "a.tif", STACK[0], resolution=(dots, dots), resolutionunit=unit)
+    assert read_image(tmp_path / "a.tif").scale == pytest.approx((size, size))
+
+
+@pytest.mark.parametrize("compression", [None, "zlib"])
+def test_colour(tmp_path, compression):
+    colours = np.moveaxis(STACK[:3], 0, -1)
+    tifffile.imwrite(tmp_path / "a.tif", colours, photometric="rgb", compression=compression)
+    image = read_image(tmp_path / "a.tif", lazy=True)
+    assert (image.axes, image.rgb) == ("YXC", True)
+    np.testing.assert_array_equal(image.data[3:9, 4:, 1], STACK[1, 3:9, 4:])
+
+
+def test_three_planes_that_tifffile_stored_as_colour_are_still_an_unnamed_stack(tmp_path):
+    tifffile.imwrite(tmp_path / "a.tif", STACK[:3], photometric="rgb", planarconfig="separate")
+    image = read_image(tmp_path / "a.tif")
+    assert (image.axes, image.axes_guessed, image.rgb) == ("ZYX", True, False)
+
+
+@pytest.mark.parametrize("way", WAYS)
+def test_a_file_cut_anywhere_is_refused_or_read_right(tmp_path, way):
+    path = tmp_path / "a.tif"
+    tifffile.imwrite(path, STACK, **WAYS[way])
+    whole, refused = path.read_bytes(), 0
+    for length in np.linspace(4, len(whole) - 1, 40).astype(int):
+        path.write_bytes(whole[:length])
+        try:
+            np.testing.assert_array_equal(read_image(path).data, STACK)
+        except FileError as error:
+            refused += 1
+            assert "truncated" in str(error)  # noqa: PT017
+    assert refused > 30
+
+
+@pytest.mark.parametrize("compression", [None, "zlib"])
+@pytest.mark.parametrize("side", [30_000, 200_000, 2_000_000_000])
+@pytest.mark.parametrize("one_strip", [False, True])
+def test_a_header_that_claims_too_much_is_refused(tmp_path, compression, side, one_strip):
+    tifffile.imwrite(tmp_path / "a.tif", STACK[0], compression=compression, metadata=None)
+    with tifffile.TiffFile(tmp_path / "a.tif", mode="r+b") as tiff:
+        for tag in ("ImageWidth", "ImageLength", *["RowsPerStrip"] * one_strip):
+            tiff.pages[0].tags[tag].overwrite(side)
+    with pytest.raises(FileError, match=r"size limit|does not hold"):
+        read_image(tmp_path / "a.tif", lazy=True)
+
+
+def test_complex_pixels_are_refused(tmp_path):
+    tifffile.imwrite(tmp_path / "a.tif", np.zeros((8, 8), np.complex64))
+    with pytest.raises(FileError, match="not real numbers"):
+        read_image(tmp_path / "a.tif")
+
+
+def test_real_files(shared):
+    paths = list(shared.glob("*/*.tif"))
+    assert len(paths) > 10
+    for path in paths:
+        image = read_image(path)
+        np.testing.assert_array_equal(image.data, tifffile.imread(path))
+        assert image.mask is None
+    grid = read_image(shared / "formats" / "DeconvolutionSampleVerticalGrid1AU-crop.tif")
+    assert grid.scale == pytest.approx((0.125, 0.02196, 0.02196), rel=1e-3)
+    assert read_image(shared / "formats" / "multi-channel-z-series.ome.tif").axes == "CZYX"
