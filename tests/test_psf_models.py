@@ -72,9 +72,13 @@ def test_widefield_matches_psfmodels(na, immersion, sample, depth):
     psfmodels = pytest.importorskip("psfmodels")
     lens = {"NA": na, "ni": immersion, "ni0": immersion, "ns": sample}
     scan = depth + np.linspace(-3, 3, 601)
-    axis = psfmodels.scalar_psf(scan, nx=3, dxy=0.001, pz=depth, wvl=0.52, params=dict(lens))[:, 1, 1]
+    axis = psfmodels.scalar_psf(scan, nx=3, dxy=0.001, pz=depth, wvl=0.52, params=dict(lens))[
+        :, 1, 1
+    ]
     z = scan[axis.argmax()] + 0.25 * np.arange(-6, 7)
-    expected = binned(psfmodels.scalar_psf(z, nx=105, dxy=0.02, pz=depth, wvl=0.52, params=dict(lens)), 5)
+    expected = binned(
+        psfmodels.scalar_psf(z, nx=105, dxy=0.02, pz=depth, wvl=0.52, params=dict(lens)), 5
+    )
     found = psf.widefield(
         na=na,
         wavelength=0.52,

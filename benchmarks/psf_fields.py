@@ -1,0 +1,146 @@
+"""Simulated star and bead fields with a known PSF, drawn without the package's own models."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage, special
+
+
+def profile(kind, fwhm):
+    """A function of (y, x), of any height."""
+
+    def moffat(r2, width, beta):
+        return (1 + 4 * (2 ** (1 / beta) - 1) * r2 / width**2) ** -beta
+
+    def gauss(r2, width):
+        return np.exp(-4 * np.log(2) * r2 / width**2)
+
+    def airy(y, x):
+        v = 3.2327 * np.hypot(y, x) / fwhm + 1e-9
+        return (2 * special.j1(v) / v) ** 2
+
+    def coma(y, x):
+        lobe = gauss((y - 0.3 * fwhm) ** 2 + (x - 0.6 * fwhm) ** 2, 1.3 * fwhm)
+        tail = gauss((y + 0.075 * fwhm) ** 2 + (x + 0.15 * fwhm) ** 2, fwhm)
+        return tail + 0.25 * lobe + 0.02 * moffat(y * y + x * x, 2 * fwhm, 3)
+
+    return {
+        "gaussian": lambda y, x: gauss(y * y + x * x, fwhm),
+        "moffat": lambda y, x: moffat(y * y + x * x, fwhm, 2.5),
+        "elliptical": lambda y, x: moffat(1.3 * y * y + 0.9 * x * x + 0.7 * x * y, fwhm, 3.5),
+        "halo": lambda y, x: gauss(y * y + x * x, fwhm) + 0.015 * gauss(y * y + x * x, 4 * fwhm),
+        "airy": airy,
+        "coma": coma,
+    }[kind]
+
+
+def draw(function, half, shift=(0, 0), fine=5):
+    """`function` summed over each pixel of a square box."""
+    axis = (np.arange((2 * half + 1) * fine) + 0.5) / fine - half - 0.5
+    values = function(axis[:, None] - shift[0], axis[None, :] - shift[1])
+    return values.reshape(2 * half + 1, fine, 2 * half + 1, fine).mean(axis=(1, 3))
+
+
+@dataclass
+class StarField:
+    image: np.ndarray
+    psf: np.ndarray
+    stars: np.ndarray
+    saturated: np.ndarray
+    galaxies: np.ndarray
+
+
+def star_field(
+    seed=0, *, kind="moffat", fwhm=3.0, stars=36, size=256, flux=(3e3, 3e5), sky=100.0, hits=0.01,
+    tracks=0, saturate=4, galaxies=0, gradient=0.0, vignetting=0.0, noise=True,
+):  # fmt: skip
+    """Stars at random places. The `saturate` brightest are clipped; `hits` is a share of pixels."""
+    rng = np.random.default_rng(seed)
+    function, half = profile(kind, fwhm), int(min(max(14 * fwhm, 24), 90))
+    fine = 7 if fwhm < 2.5 else 3
+    psf = draw(function, half, fine=fine)
+    canvas = np.zeros((size + 2 * half,) * 2)
+    margin = 4 if stars > 5 else size // 5
+    places = rng.uniform(margin, size - margin, (stars + galaxies, 2))
+    fluxes = np.exp(rng.uniform(*np.log(flux), stars + galaxies))
+    for index, (place, total) in enumerate(zip(places, fluxes, strict=True)):
+        y, x = np.rint(place).astype(int)
+        light = draw(function, half, place - (y, x), fine) * total / psf.sum()
+        if index >= stars:
+            light = _as_galaxy(light, fwhm, rng)
+        canvas[y : y + 2 * half + 1, x : x + 2 * half + 1] += light
+    y, x = np.mgrid[-1 : 1 : size * 1j, -1 : 1 : size * 1j]
+    image = canvas[half:-half, half:-half] + sky + gradient * (1.5 + y + x / 2)
+    image += vignetting * (2 - y * y - x * x)
+    if noise:
+        image = rng.poisson(image) + rng.normal(0, 5, image.shape)
+    peaks = ndimage.maximum_filter(image, 3)[tuple(np.rint(places[:stars]).astype(int).T)]
+    level = 0.8 * np.sort(peaks)[-saturate] if saturate else np.inf
+    strength = min(peaks.max(), level) if stars else 5000
+    image += (rng.random(image.shape) < hits) * rng.uniform(0.02, 1, image.shape) * strength
+    for _ in range(tracks):
+        turn, steps = rng.uniform(0, np.pi), np.arange(0, rng.uniform(2, 20), 0.5)
+        path = rng.uniform(0, size, (2, 1)) + np.outer([np.sin(turn), np.cos(turn)], steps)
+        track = np.zeros_like(image)
+        np.add.at(track, tuple(path.astype(int) % size), rng.uniform(0.05, 0.5) * strength)
+        image += ndimage.gaussian_filter(track, 0.45)
+    clipped = places[:stars][peaks >= level]
+    return StarField(
+        np.minimum(image, level), psf / psf.sum(), places[:stars], clipped, places[stars:]
+    )
+
+
+def _as_galaxy(star, fwhm, rng):
+    from scipy.signal import fftconvolve
+
+    y, x = np.indices(star.shape) - len(star) // 2
+    turn = rng.uniform(0, np.pi)
+    along, across = y * np.cos(turn) + x * np.sin(turn), x * np.cos(turn) - y * np.sin(turn)
+    disc = np.exp(-np.hypot(along, across / rng.uniform(0.4, 1)) / (rng.uniform(0.3, 1.5) * fwhm))
+    return np.maximum(fftconvolve(star, disc / disc.sum(), mode="same"), 0)
+
+
+def bead_stack(psf, seed=0, *, beads=6, shape=(31, 160, 160), peak=(1000, 4000), hits=0.001):
+    """Beads near one plane, each a copy of a well-sampled 3-D `psf`; returns image and places."""
+    rng = np.random.default_rng(seed)
+    places = rng.uniform(0.15, 0.85, (beads, 3)) * shape
+    places[:, 0] = shape[0] // 2 + rng.uniform(-2, 2, beads)
+    image = np.full(shape, 50.0)
+    for place in places:
+        offset = np.array(psf.shape) // 2 - place
+        moved = ndimage.affine_transform(psf / psf.max(), np.ones(3), offset, shape, order=3)
+        image += rng.uniform(*peak) * np.maximum(moved, 0)
+    image = rng.poisson(image) + rng.normal(100, 3, shape)
+    return image + (rng.random(shape) < hits) * rng.uniform(0, peak[1], shape), places
+
+
+def centre_box(psf, half):
+    half = np.broadcast_to(half, psf.ndim)
+    padded = np.pad(psf.astype(float), [(h, h) for h in half])
+    return padded[
+        tuple(slice(n // 2, n // 2 + 2 * h + 1) for n, h in zip(psf.shape, half, strict=True))
+    ]
+
+
+def aligned(truth, found):
+    """`truth` shifted to fit `found` best."""
+    from scipy.optimize import least_squares
+
+    near, target = centre_box(truth, 10), centre_box(found, 10)
+    fit = least_squares(
+        lambda shift: (ndimage.shift(near, shift - 1) - target).ravel() / target.max(),
+        np.ones(truth.ndim),
+        diff_step=1e-3,
+    )
+    return ndimage.shift(truth, fit.x - 1)
+
+
+def errors(found, truth, fwhm):
+    """The core's relative L2 error, and the relative error in its share of the light.
+
+    The second is the error that the PSF's wings would put into a flux.
+    """
+    half = np.ceil(1.5 * np.asarray(fwhm)).astype(int)
+    core, true_core = centre_box(found, half), centre_box(truth, half)
+    l2 = np.linalg.norm(core - true_core) / np.linalg.norm(true_core)
+    return float(l2), float(core.sum() / true_core.sum() - 1)

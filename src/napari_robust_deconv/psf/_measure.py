@@ -1,0 +1,267 @@
+"""A PSF measured from an image's own stars or beads."""
+
+import math
+from collections import Counter
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._errors import warn
+from ._combine import FEWEST_TO_STACK, combine
+from ._field import Field
+from ._grid import Shape, array_shape, normalised
+from ._profile import widths
+from ._select import BLENDED, SATURATED, Rejected, select_sources
+from ._spot import Source
+
+_MOST_PIXELS = 2**25  # of a larger image, only the middle is searched
+_MOST_SOURCES = 60
+_MOST_STAMP_PIXELS = 2**22
+_ALTERNATIVES = (
+    "Mark sources yourself (points), measure from another image taken with the same optics, "
+    "load a PSF file, or use a model such as gaussian:FWHM, moffat:FWHM or widefield."
+)
+
+
+@dataclass(frozen=True, eq=False)
+class MeasuredPsf:
+    """What `measure` found.
+
+    Attributes
+    ----------
+    psf
+        float32, with sum 1 and its centre at index ``n // 2``.
+    sources
+        Positions of the sources used, one row each, in the image's axis order.
+    fwhm
+        The PSF's FWHM across y and x, in pixels, as it appears in the image.
+    fwhm_axes
+        Its FWHM along each axis.
+    rejected
+        Positions of the sources left out, by reason.
+    fitted
+        True if there were too few sources to check each other, so that a model was fitted.
+    """
+
+    psf: np.ndarray
+    sources: np.ndarray
+    fwhm: float
+    fwhm_axes: tuple[float, ...]
+    rejected: dict[str, np.ndarray]
+    fitted: bool
+
+    def summary(self) -> str:
+        """The measurement in one line."""
+        count = len(self.sources)
+        text = f"PSF {'fitted to' if self.fitted else 'from'} {count} source{'s' * (count > 1)}"
+        text += f": FWHM {self.fwhm:.2f} px"
+        if self.psf.ndim == 3 and len(self.psf) > 1:
+            text += f" across, {self.fwhm_axes[0]:.2f} planes along z"
+        left_out = ", ".join(f"{len(places)} {why}" for why, places in self.rejected.items())
+        return f"{text}. Left out: {left_out}." if left_out else f"{text}."
+
+
+def measure(
+    image: ArrayLike,
+    *,
+    points: ArrayLike | None = None,
+    saturation: float | None = None,
+    mask: ArrayLike | None = None,
+    shape: Shape = None,
+) -> MeasuredPsf:
+    """Measure the PSF from the stars or beads in one plane (Y X) or one stack (Z Y X).
+
+    Parameters
+    ----------
+    image
+        One channel at one time, in any units.
+    points
+        Rough positions of the sources to use, one row each, as ``(y, x)`` or ``(z, y, x)``.
+        By default they are found.
+    saturation
+        The image value at which the detector clips. Clipping is also recognised without it;
+        ``inf`` says that there is none.
+    mask
+        True where a pixel is to be ignored. NaN, inf and a masked array's mask count too.
+    shape
+        The PSF's shape. By default it reaches as far as its wings matter.
+
+    Raises
+    ------
+    ValueError
+        If no source is usable. The message says what was found and what to do.
+    """
+    data: Any = image if hasattr(image, "shape") and hasattr(image, "dtype") else np.asarray(image)
+    _check_image(data)
+    clicked = None if points is None else _checked_points(points, data.shape)
+    if saturation is not None and math.isnan(saturation):
+        raise ValueError("saturation must be a number; found NaN.")
+    wanted = None if shape is None else array_shape(shape, [0] * data.ndim)
+    region = _region(data.shape, clicked)
+    raw, ignore = _pixels(data, mask, region)
+    corner = np.array([part.start for part in region])
+    if clicked is not None:
+        clicked = clicked - corner[-clicked.shape[1] :]
+    lone_plane = raw.ndim == 3 and len(raw) == 1
+    if lone_plane:
+        raw, ignore = raw[0], ignore[0]
+        clicked = None if clicked is None else clicked[:, -2:]
+
+    field = Field.of(raw, ignore)
+    sources, rejected = select_sources(field, clicked, saturation)
+    if not sources:
+        raise ValueError(_nothing_usable(rejected, clicked is not None, raw.ndim))
+    half = _stamp_half(field, sources, wanted)
+    most = max(_MOST_STAMP_PIXELS // math.prod(2 * h + 1 for h in half), 6)
+    combined = combine(field, sources[: min(most, _MOST_SOURCES)], half)
+    rejected += [(stamp.position, BLENDED) for stamp in combined.misfits]
+
+    psf = combined.psf[None] if lone_plane else combined.psf
+    fwhm, fwhm_axes = widths(psf)
+    psf = normalised(_cropped(psf, wanted or _useful_shape(psf, fwhm_axes)))
+
+    def in_image(places: list[np.ndarray]) -> np.ndarray:
+        return np.pad(places, [(0, 0), (int(lone_plane), 0)]) + corner
+
+    result = MeasuredPsf(
+        psf,
+        in_image([stamp.position for stamp in combined.used]),
+        fwhm,
+        fwhm_axes,
+        {why: in_image([p for p, w in rejected if w == why]) for _, why in rejected},
+        fitted=len(combined.used) < FEWEST_TO_STACK,
+    )
+    _warn_of_doubts(result, math.hypot(*(stamp.source.snr for stamp in combined.used)))
+    return result
+
+
+def _check_image(data: Any) -> None:
+    if np.dtype(data.dtype).kind not in "uif":
+        raise ValueError(f"image must hold real numbers; found {data.dtype}.")
+    if data.ndim not in (2, 3) or min(data.shape[-2:]) < 9 or not data.shape[0]:
+        raise ValueError(
+            "image must be one plane (Y X) or one stack (Z Y X), at least 9 pixels across; found "
+            f"shape {tuple(data.shape)}. Measure each channel or time point on its own."
+        )
+    if data.ndim == 3 and 1 < data.shape[0] < 5:
+        raise ValueError(
+            f"image has shape {tuple(data.shape)}, and a 3-D PSF needs at least 5 planes. "
+            "Measure from one plane or channel."
+        )
+
+
+def _checked_points(points: ArrayLike, shape: tuple[int, ...]) -> np.ndarray:
+    places = np.atleast_2d(np.asarray(points, dtype=float))
+    if places.ndim != 2 or not places.size or places.shape[1] not in (2, len(shape)):
+        raise ValueError(
+            f"points must have a row of {len(shape)} coordinates for each source; "
+            f"found shape {np.shape(points)}."
+        )
+    inside = ((places >= -0.5) & (places <= np.array(shape[-places.shape[1] :]) - 0.5)).all(axis=1)
+    if not inside.all():
+        raise ValueError(
+            f"points has {places[~inside][0].round(1).tolist()}, which is outside the image of "
+            f"shape {tuple(shape)}. Coordinates are in pixels, with y before x."
+        )
+    return places
+
+
+def _region(shape: tuple[int, ...], points: np.ndarray | None) -> tuple[slice, ...]:
+    """The part to read: all of any but a huge image."""
+    low, high = np.zeros(len(shape), int), np.array(shape)
+    if math.prod(shape) > _MOST_PIXELS:
+        if points is not None:
+            low[-2:], high[-2:] = points[:, -2:].min(axis=0) - 200, points[:, -2:].max(axis=0) + 200
+        else:
+            area = _MOST_PIXELS // math.prod(shape[:-2])
+            side = max(math.isqrt(area), area // min(shape[-2:]), 128)
+            low[-2:] = (high[-2:] - side) // 2
+            high[-2:] = low[-2:] + side
+    return tuple(slice(max(a, 0), min(b, n)) for a, b, n in zip(low, high, shape, strict=True))
+
+
+def _pixels(
+    data: Any, mask: ArrayLike | None, region: tuple[slice, ...]
+) -> tuple[np.ndarray, np.ndarray]:
+    part = data[region]
+    raw = np.asarray(part)
+    ignore = ~np.isfinite(raw) | np.ma.getmask(part)
+    if mask is not None:
+        if np.shape(mask) not in (tuple(data.shape), tuple(data.shape[-2:])):
+            raise ValueError(
+                f"mask has shape {np.shape(mask)}, but the image has shape {tuple(data.shape)}."
+            )
+        whole: Any = mask if hasattr(mask, "shape") else np.asarray(mask)
+        ignore |= np.asarray(whole[region[-whole.ndim :]]) != 0
+    if ignore.all():
+        raise ValueError("Every pixel of image is masked, NaN or infinite.")
+    return raw, ignore
+
+
+def _stamp_half(field: Field, sources: list[Source], wanted: tuple[int, ...] | None) -> list[int]:
+    """How far from each source to look: past the wings, since the sky is taken from there."""
+    size = np.median([source.widths for source in sources[:15]], axis=0)
+    fwhm = float(size[-2:].max())
+    lateral, axial = np.clip(10 * fwhm, 16, max(64, 4 * fwhm)), []
+    if field.data.ndim == 3:
+        z = np.array([source.centre[0] for source in sources[:6]])
+        both_ways = min(z.max(), len(field.data) - 1 - z.min())
+        planes = max(min(both_ways, 12 * size[0], 40), 1.5 * size[0], 2)
+        axial = [round(planes)]
+        # Out of focus, light spreads by up to five lateral FWHM for each axial one.
+        lateral = np.clip((4 + 5 * planes / size[0]) * fwhm, 16, max(56, 4 * fwhm))
+    half = [*axial, *[math.ceil(min(lateral, 0.6 * max(field.data.shape[-2:])))] * 2]
+    if wanted is not None:
+        limits = zip(half, wanted[-len(half) :], field.data.shape, strict=True)
+        half = [max(h, min(n // 2, extent)) for h, n, extent in limits]
+    return half
+
+
+def _useful_shape(psf: np.ndarray, fwhm: tuple[float, ...]) -> tuple[int, ...]:
+    """Drop the margins that hold less than 0.1% of the light between them."""
+    halves = []
+    for axis, size in enumerate(psf.shape):
+        line = np.moveaxis(psf, axis, 0).reshape(size, -1).sum(axis=1)
+        outside = np.cumsum((line + line[::-1])[: size // 2])
+        needed = size // 2 - int((outside < 5e-4 * line.sum()).sum())
+        halves.append(min(max(needed, math.ceil(3 * fwhm[axis]), 7), size // 2))
+    halves[-2:] = [max(halves[-2:])] * 2
+    return tuple(2 * half + 1 for half in halves)
+
+
+def _cropped(psf: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    psf = np.pad(
+        psf, [(max(n // 2 - m // 2, 0),) * 2 for n, m in zip(shape, psf.shape, strict=True)]
+    )
+    starts = [m // 2 - n // 2 for n, m in zip(shape, psf.shape, strict=True)]
+    return psf[tuple(slice(start, start + n) for start, n in zip(starts, shape, strict=True))]
+
+
+def _nothing_usable(rejected: Rejected, clicked: bool, ndim: int) -> str:
+    reasons = Counter(why for _, why in rejected)
+    found = ", ".join(f"{count} {why}" for why, count in reasons.items())
+    where = "at the points" if clicked else "in the image"
+    text = f"No usable stars or beads to measure a PSF from {where}"
+    text += f" (found {found})." if found else " (no source stands out from the noise)."
+    if SATURATED in reasons:
+        text += " A shorter exposure would avoid saturation."
+    if ndim == 3 and found:
+        text += " If the first axis is time or channels and not z, pass one plane."
+    return f"{text} {_ALTERNATIVES}"
+
+
+def _warn_of_doubts(result: MeasuredPsf, snr: float) -> None:
+    if result.fitted:
+        count = len(result.sources)
+        warn(
+            f"Only {count} usable source{'s' * (count > 1)} for the PSF, so a model was fitted. "
+            f"Check that {'they are points' if count > 1 else 'it is a point'} of light: a galaxy "
+            "or a clump of beads gives a PSF that is too wide."
+        )
+    if snr < 100:
+        warn(
+            f"The PSF's sources are faint (signal-to-noise {snr:.0f} in all). Its wings, and so "
+            "the fluxes measured after deconvolving, are uncertain."
+        )

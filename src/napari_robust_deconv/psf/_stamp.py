@@ -1,0 +1,167 @@
+"""One source's cut-out: its sky, position and flux, and which of its pixels to trust."""
+
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+from scipy import ndimage
+
+from ._field import MAD_TO_SIGMA, Field, cut_out, despike, sky_cells, window
+from ._spot import Source
+
+Variance = Callable[[np.ndarray], np.ndarray]
+
+
+class Stamp:
+    """Holds ``data ≈ flux * shape + sky``, where `shape` is the PSF moved by `shift`."""
+
+    def __init__(self, field: Field, source: Source, half: Sequence[int]) -> None:
+        self.source = source
+        self.origin = np.clip(np.rint(source.centre), 0, np.array(field.data.shape) - 1).astype(int)
+        self.shift = source.centre - self.origin
+        data = cut_out(field.data, self.origin, half)
+        self.known = np.isfinite(data)
+        # In a tight crop, light that changes with z all over the plane is the bead's own.
+        if data.ndim == 3 and min(field.data.shape[-2:]) > 14 * source.fwhm:
+            planes = self.origin[0] + np.arange(-half[0], half[0] + 1)
+            data = data - field.plane_levels.take(planes, axis=0, mode="clip")
+        self.data = np.where(self.known, data - _sky_round(field, self.origin, half), 0)
+        self.data = self.data.astype(np.float32)
+        self.flux = source.height
+        self.shape = self.weight = np.zeros_like(self.data)
+        self.noise = 1.0
+        self.sky = 0.0
+
+    @property
+    def position(self) -> np.ndarray:
+        return self.origin + self.shift
+
+    @property
+    def model(self) -> np.ndarray:
+        return np.float32(self.flux) * self.shape
+
+    @property
+    def residual(self) -> np.ndarray:
+        return np.where(self.known, self.data - self.model - np.float32(self.sky), 0)
+
+    def level_sky(self, outskirts: np.ndarray, first: bool) -> None:
+        """Set the sky, and its noise, from the pixels far from the source."""
+        use = outskirts & self.known
+        if use.sum() < 20:
+            return
+        residual = self.residual[use]
+        low, middle = np.percentile(residual[:: 1 + len(residual) // 5000], [16, 50])
+        self.noise = max(float(middle - low), 1.0)
+        weight = np.abs(residual - middle) < 3.5 * self.noise if first else self.weight[use]
+        if weight.sum() > 0:
+            self.sky += float(np.average(residual, weights=weight))
+
+    def weigh(self, variance: Variance, fwhm: float, doubt: float) -> None:
+        """Inverse variances, near zero on hits and neighbours.
+
+        `doubt` is the share by which the model may itself still be wrong.
+        """
+        model, residual = np.maximum(self.model, 0), self.residual
+        noise2 = self.noise**2 + variance(model)
+        sharp = residual**2 / (noise2 + (doubt * model) ** 2)
+        # Neighbours too faint to stand out in one pixel show once the residual is smoothed.
+        sigma = max(fwhm / 2.4, 0.8)
+        sigmas = (0.7,) * (model.ndim - 2) + (sigma, sigma)
+        smooth = ndimage.gaussian_filter(despike(residual), sigmas, truncate=2.5)
+        pixels = math.prod(2 * math.sqrt(math.pi) * s for s in sigmas)
+        allowed = 1.5 * noise2 / pixels + (doubt * ndimage.maximum_filter(model, 3)) ** 2
+        broad = np.maximum(smooth, 0) ** 2 / allowed
+        reach = 2 * round(sigma) + 1
+        broad = ndimage.maximum_filter(broad, (1,) * (model.ndim - 2) + (reach, reach))
+        trust = _falloff(sharp / 4.0**2) * _falloff(broad / 3.5**2)
+        self.weight = (self.known * trust / noise2).astype(np.float32)
+
+    def align(self, widths: np.ndarray) -> None:
+        """One Gauss-Newton step in flux and position, on the core."""
+        core = self.core(widths)
+        shape = self.shape[core].astype(float)
+        slopes = [-self.flux * slope(self.shape, axis, core) for axis in range(shape.ndim)]
+        design = np.stack([shape * self.flux, *slopes]).reshape(shape.ndim + 1, -1)
+        weighted = design * self.weight[core].ravel()
+        step = np.linalg.lstsq(weighted @ design.T, weighted @ self.residual[core].ravel())[0]
+        self.flux *= 1 + float(np.clip(step[0], -0.5, 1))
+        self.shift = self.shift + np.clip(step[1:], -0.15 * widths, 0.15 * widths)
+
+    def core(self, widths: np.ndarray) -> tuple[slice, ...]:
+        return window(np.array(self.data.shape) // 2, 1.2 * widths + 0.5, self.data.shape)
+
+    def misfit(self, widths: np.ndarray, variance: Variance) -> tuple[float, float]:
+        """The core's error beyond noise, and that figure's own noise, as shares of the source."""
+        core = self.core(widths)
+        model, residual = self.model[core].astype(float), self.residual[core].astype(float)
+        noise2 = self.noise**2 + variance(np.maximum(model, 0))
+        hits = (residual - despike(residual)) ** 2 > 16 * noise2
+        use = self.known[core] & ~(hits & (residual > 0))
+        size = max((model[use] ** 2).sum(), 1e-30)
+        excess = max((residual[use] ** 2 - noise2[use]).sum(), 0)
+        return math.sqrt(excess / size), math.sqrt(math.sqrt(2 * (noise2[use] ** 2).sum()) / size)
+
+
+def slope(values: np.ndarray, axis: int, part: tuple[slice, ...]) -> np.ndarray:
+    """A derivative within `part`, to sixth order because cores are only a few pixels wide."""
+    lines = values[(*part[:axis], slice(None), *part[axis + 1 :])].astype(float)
+    taps = np.array([-1, 9, -45, 0, 45, -9, 1]) / 60
+    return ndimage.correlate1d(lines, taps, axis, mode="nearest")[
+        (*[slice(None)] * axis, part[axis])
+    ]
+
+
+def excess_variance(stamps: list[Stamp]) -> Variance:
+    """How the scatter grows with the light, from the residuals: the gain is seldom known."""
+    light = np.concatenate([s.model[s.known & (s.model > 2)] for s in stamps])
+    error = np.concatenate([s.residual[s.known & (s.model > 2)] for s in stamps])
+    bins = np.log(light).astype(int)
+    slopes = [
+        ((MAD_TO_SIGMA * np.median(np.abs(error[bins == b]))) ** 2 - 1) / light[bins == b].mean()
+        for b in np.unique(bins)
+        if (bins == b).sum() >= 30
+    ]
+    # Errors of shape only add to the scatter, so the lower slopes are nearest the photon noise.
+    per_light = max(float(np.percentile(slopes, 35)), 0.0) if slopes else 0.0
+    return lambda model: per_light * model + (0.015 * model) ** 2
+
+
+def _falloff(ratio2: np.ndarray) -> np.ndarray:
+    return 1 / (1 + np.minimum(ratio2, 1e4) ** 3)
+
+
+def _sky_round(field: Field, centre: np.ndarray, half: Sequence[int]) -> np.ndarray | float:
+    """The sky under a stamp, fitted outside it so that it takes none of the wings.
+
+    It is tilted or curved only as far as the surroundings clearly show.
+    """
+    radius = max(half[-2:])
+    around = window(centre, [*half[:-2], 2.5 * radius, 2.5 * radius], field.data.shape)
+    levels, centres = sky_cells(field.data[around], max(radius / 2, 6))
+    y, x = np.meshgrid(
+        *[
+            (places + part.start - middle) / radius
+            for places, part, middle in zip(centres, around[-2:], centre[-2:], strict=True)
+        ],
+        indexing="ij",
+    )
+    use = np.isfinite(levels) & (np.hypot(y, x) > 0.9)
+    if use.sum() < 10:
+        return float(np.nanpercentile(levels, 30))
+    sky, terms = levels[use], _polynomial(y[use], x[use])
+    best, scatter = np.array([np.median(sky)]), np.median(np.abs(sky - np.median(sky)))
+    for count in (3, 6)[: 1 + (len(sky) >= 24)]:
+        weight = np.ones(len(sky))
+        for _ in range(12):
+            fit = np.linalg.lstsq(terms[:count].T * weight[:, None], sky * weight)[0]
+            error = sky - fit @ terms[:count]
+            spread = np.median(np.abs(error))
+            weight = 1 / np.sqrt(1 + (error / (2.5 * spread + 1e-9)) ** 2)
+        if spread < 0.7 * scatter:
+            best, scatter = fit, spread
+    grid = np.meshgrid(*[np.arange(-h, h + 1) / radius for h in half[-2:]], indexing="ij")
+    return np.tensordot(best, _polynomial(*grid)[: len(best)], 1)
+
+
+def _polynomial(y: np.ndarray, x: np.ndarray) -> np.ndarray:
+    return np.stack([np.ones_like(y), y, x, y * y, x * x, x * y])
