@@ -113,6 +113,7 @@ def _layer(image: ImageFile, run: dict[str, Any] | None = None, levels: Any = No
     }
     if role == "outliers":
         levels = [(a.any(axis=-1) if image.rgb else a).astype(np.uint8) for a in levels]
+        attributes |= {"colormap": {None: "transparent", 1: "#ff7f0e"}, "opacity": 0.5}
     elif role == "residuals":
         levels = [_largest_of_colours(a) if image.rgb else a for a in levels]
         attributes |= {"rgb": False, "visible": False, "colormap": "coolwarm"}
