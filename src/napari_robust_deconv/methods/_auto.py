@@ -8,11 +8,12 @@ import numpy as np
 
 from .._result import GcvCurve, Result, Steps
 from ..model._compiled import dot
-from ..model._curvature import CurvaturePrior, curvature
-from ..model._filters import extreme, smoothed
+from ..model._curvature import CurvaturePrior
+from ..model._filters import smoothed
 from ..model._outliers import WORST_PSF_ERROR, Judge
 from ..model._poisson import PoissonObjective
-from ..model._texture import Texture, TexturePrior, find_texture
+from ..model._relief import point_sources, sharp_relief
+from ..model._texture import Texture, TexturePrior, find_textures
 from ..psf._check import half_maximum_widths
 from ..solvers._gcv import LambdaSearch, gcv_score
 from ..solvers._lbfgs import Lbfgs
@@ -26,11 +27,6 @@ Work = Generator[None, None, None]
 
 _PILOT_LAM = 0.04
 _HUBER_LIMIT = 2.0
-#: Empty sky is smoothed this many times harder, so that its noise makes no false sources.
-_SKY_BOOST = 10.0
-_DETECTION = 3.5
-#: The prior eases where the pilot's curvature passes this; noise alone stays well below it.
-_SHARP = 1.0
 #: A fit has converged when the log-likelihood gains less than this for each pixel and step.
 _TOLERANCE = 3e-5
 _STEPS_PER_PRECONDITIONER = 20
@@ -43,13 +39,13 @@ class AutoFit:
     def __init__(self, problem: Problem, beta: float) -> None:
         self.problem, self.beta = problem, beta
         blur, counts = problem.blur, problem.counts
-        widths = half_maximum_widths(blur.psfs[0])[-2:]
-        self.radius = int(np.clip(round(max(widths)), 2, 8))
+        self.widths = half_maximum_widths(blur.psfs[0])
+        self.radius = int(np.clip(round(max(self.widths[-2:])), 2, 8))
         # u = 0 is a stationary point, so the start keeps a little light everywhere.
         self.u = np.sqrt(smoothed(median_scene(problem, (1,))) + 0.1 * np.sqrt(counts.base[0]))
-        prior = CurvaturePrior(np.ones(blur.shape, np.float32), _PILOT_LAM)
+        prior = CurvaturePrior(np.ones(blur.shape, np.float32), None, _PILOT_LAM)
         self.objective = PoissonObjective(blur, counts, prior)
-        self.epsilon = WORST_PSF_ERROR
+        self.epsilon, self.sound = WORST_PSF_ERROR, counts.valid
         self.piloted = self.converged = False
         self.texture: Texture | None = None
         self.gcv: GcvCurve | None = None
@@ -79,6 +75,7 @@ class AutoFit:
     def _pilot(self, tuning: Tuning | None) -> Work:
         """Settle the weights and the prior. A star can be fitted by the PSF, and a hit cannot."""
         objective, rejects = self.objective, np.isfinite(self.beta)
+        objective.prior = CurvaturePrior(np.ones_like(self.u), None, _PILOT_LAM)
         objective(self.u)
         for steps in (4, 4, 5):
             if rejects:
@@ -89,37 +86,50 @@ class AutoFit:
                 objective.w = self._judge().verdict(WORST_PSF_ERROR, self.beta)
             yield from self._descend(steps, preconditioner)
         judge = self._judge()
-        self.epsilon = judge.psf_error()
+        proven_error, self.epsilon = judge.psf_error()
         if rejects:
             objective.w = judge.verdict(self.epsilon, self.beta)
-        self.texture = self._find_texture(judge) if tuning is None else tuning.texture
-        del judge
-        if self.texture is None:
-            objective.prior = CurvaturePrior(self._prior_shape(), _PILOT_LAM)
+        self.sound = objective.w >= 0.5
+        if proven_error > 0:
+            objective.w *= judge.flux_weights(proven_error)
+        if tuning is None:
+            textures = self._textures(judge)
         else:
-            objective.prior = TexturePrior(self.problem.blur, self.texture, 1.0)
+            textures = [tuning.texture] if tuning.texture else []
+        del judge
+        if textures:
+            yield from self._adopt_best(textures)
+        else:
+            objective.prior = self._curvature_prior()
         self.piloted = True
 
-    def _find_texture(self, judge: Judge) -> Texture | None:
+    def _textures(self, judge: Judge) -> list[Texture]:
         blur, counts = self.problem.blur, self.problem.counts
         if len(blur.shape) != 2 or len(blur.psfs) > 1:
-            return None
+            return []
         light = blur.crop(judge.m[0] - counts.base[0])
-        excess = blur.crop(judge.excess[0] * self.objective.w[0])
-        return find_texture(light, excess, blur.crop(judge.m[0]), blur)
+        excess = blur.crop(judge.excess[0] * self.sound[0])
+        return find_textures(light, excess, blur.crop(judge.m[0]), blur)
 
-    def _prior_shape(self) -> np.ndarray:
-        """Lambda's factor at each pixel: more on empty sky, less on sharp bright sources."""
-        blur, base = self.problem.blur, self.problem.counts.base
-        matched = np.float32(0.5 / np.sqrt(np.square(blur.psfs[0]).sum() * len(base)))
-        significance = matched * np.sum((self.objective.m - base) / np.sqrt(base), axis=0)
-        significance = np.minimum(significance / _DETECTION, 100)
-        empty = 1 / (1 + np.square(significance * np.square(significance)))
-        sharpness = smoothed(extreme(curvature(self.u, 0), np.maximum, 1, self.u.ndim))
-        return (1 + _SKY_BOOST * empty) / (1 + sharpness / _SHARP)
+    def _adopt_best(self, textures: list[Texture]) -> Work:
+        priors = [TexturePrior(self.problem.blur, texture, 1.0) for texture in textures]
+        scores = []
+        for prior in priors if len(priors) > 1 else []:
+            self.objective.prior = prior
+            scores.append((yield from self._score(1.0)))
+        # Of those that score alike, the first wins.
+        best = int(np.argmax(np.array(scores) <= 1.0008 * min(scores))) if scores else 0
+        self.objective.prior, self.texture = priors[best], textures[best]
+
+    def _curvature_prior(self) -> CurvaturePrior:
+        pairs = zip(self.problem.blur.psfs, self.objective.m, strict=True)
+        information = sum(np.float32(np.square(psf).sum()) / m for psf, m in pairs)
+        points = point_sources(np.square(self.u), 1 / np.sqrt(information), self.widths)
+        return CurvaturePrior(sharp_relief(self.u), points, _PILOT_LAM)
 
     def _solve(self, lam: float) -> Work:
-        self.objective.prior.lam, self.converged, self.history = lam, False, []
+        self.objective.prior.set_lam(lam)
+        self.converged, self.history = False, []
         for _ in range(_MAX_ROUNDS):
             self.converged = yield from self._descend(_STEPS_PER_PRECONDITIONER, preconditioner)
             if self.converged:
@@ -128,7 +138,7 @@ class AutoFit:
     def _score(self, lam: float) -> Generator[None, None, float]:
         yield from self._solve(lam)
         judge = self._judge()
-        scored = self.objective.w * ~self.problem.counts.saturated
+        scored = self.sound & ~self.problem.counts.saturated
         misfit = dot(scored * judge.excess, judge.excess / judge.variance(self.epsilon))
         return gcv_score(misfit, degrees_of_freedom(self.objective, self.u), float(scored.sum()))
 
@@ -137,11 +147,23 @@ class AutoFit:
             yield from reporting(self._pilot(tuning), "Finding outliers", span, 30, self.result)
 
     def choose_lam(self, span: tuple[float, float]) -> Steps[float]:
-        start = 0.1 if self.texture is None else 1.0
-        search = LambdaSearch(start, ratio=2, max_steps=8, resolution=1e-4)
+        start = 1.0 if self.texture else 0.25 if self.u.ndim < 3 else 0.05
+        search = LambdaSearch(start, ratio=2, max_steps=8, resolution=5e-5)
+        lowest, best_u = np.inf, self.u
+
+        def score(lam: float) -> Generator[None, None, float]:
+            nonlocal lowest, best_u
+            # Faint sources that a large λ has erased would not grow back.
+            self.u = best_u
+            value = yield from self._score(lam)
+            if value < lowest:
+                lowest, best_u = value, self.u
+            return value
+
         lam = yield from reporting(
-            search.run(self._score), "Choosing lambda", span, 80, self.result, search.curve
+            search.run(score), "Choosing lambda", span, 80, self.result, search.curve
         )
+        self.u = best_u
         self.gcv = search.curve()
         return lam
 
@@ -154,7 +176,7 @@ class AutoFit:
         return self.problem.result(
             np.square(self.u),
             objective.m,
-            (objective.w < 0.5) & self.problem.counts.valid,
+            self.problem.counts.valid & ~self.sound,
             lam=objective.prior.lam,
             converged=self.converged,
             gcv=self.gcv,

@@ -7,12 +7,26 @@ from typing import TypeVar
 
 import numpy as np
 
-from .._result import GcvCurve, Progress, Result, Steps
+from .._result import GcvCurve, Noise, Progress, Result, Steps
 from ..model._blur import Blur
 from ..model._counts import VARIANCE_FLOOR, Counts
+from ..model._filters import despeckled, extreme, smoothed
 from ._observation import Calibration, Observation
 
 T = TypeVar("T")
+
+
+def _below_dark_spots(
+    sky: np.ndarray, values: np.ndarray, valid: np.ndarray, noise: Noise
+) -> np.ndarray:
+    """Lower the sky wherever the frame is surely darker: the scene cannot go below it."""
+    deficit = smoothed(despeckled(np.where(valid, sky - values, 0), values.ndim))
+    spread = np.sqrt(np.maximum((sky - noise.offset) * noise.gain + noise.sigma**2, 1)) / noise.gain
+    dark = deficit > 3 * spread
+    if not dark.any():
+        return sky
+    depth = extreme(deficit * dark, np.maximum, 5, values.ndim)
+    return sky - 3 * smoothed(smoothed(depth))
 
 
 class Problem:
@@ -32,6 +46,8 @@ class Problem:
         for f, (noise, sky) in enumerate(zip(self.noise, self.sky, strict=True)):
             level = calibration.saturation[f]
             saturated[f] = valid[f] & (values[f] >= level)
+            if noise.source["background"] == "estimated":
+                sky = self.sky[f] = _below_dark_spots(sky, values[f], valid[f], noise)
             base[f] = np.maximum((sky - noise.offset) * noise.gain + noise.sigma**2, VARIANCE_FLOOR)
             data[f] = (np.minimum(values[f], level) - sky) * noise.gain + base[f]
         data[~valid] = base[~valid]

@@ -13,14 +13,14 @@ import numpy as np
 
 from ._compiled import as_volume, kernel
 
-_SMOOTHING = 0.02
+_SMOOTHING = 0.03
+_POINT_WEIGHT = 0.012
 
 
 @kernel
 def _penalty(
     u: np.ndarray,
-    shape: np.ndarray,
-    lam: float,
+    omega: np.ndarray,
     delta: float,
     gradient: np.ndarray,
     norms: np.ndarray,
@@ -38,7 +38,7 @@ def _penalty(
         for j in range(ny):
             j0, j1 = max(j - 1, 0), min(j + 1, ny - 1)
             has_yy = np.float32(0 < j < ny - 1)
-            row, up, down, weight = u[k, j], u[k, j0], u[k, j1], shape[k, j]
+            row, up, down, weight = u[k, j], u[k, j0], u[k, j1], omega[k, j]
             for i in range(n):
                 a = row[i] - two * row[i + 1] + row[i + 2]
                 b = has_yy * (up[i + 1] - two * row[i + 1] + down[i + 1])
@@ -62,7 +62,7 @@ def _penalty(
             subtotal = np.float32(0)
             for i in range(n):
                 subtotal += weight[i + 1] * (norm[i] - np.float32(delta))
-                norm[i] = np.float32(lam) * weight[i + 1] / norm[i]
+                norm[i] = weight[i + 1] / norm[i]
             total += subtotal
             for i in range(n):
                 xx[i + 2] *= norm[i]
@@ -97,7 +97,7 @@ def _penalty(
                 out = gradient[k1, j1]
                 for i in range(nx):
                     out[i] += zy[i + 1]
-    return lam * total
+    return total
 
 
 _NOTHING = np.empty((0, 0, 0), np.float32)
@@ -106,26 +106,35 @@ _NOTHING = np.empty((0, 0, 0), np.float32)
 def curvature(u: np.ndarray, delta: float) -> np.ndarray:
     """√(|∇²u|² + δ²) at each pixel."""
     norms = np.full_like(u, delta)
-    _penalty(as_volume(u), as_volume(u), 0.0, float(delta), _NOTHING, as_volume(norms))
+    _penalty(as_volume(u), as_volume(u), float(delta), _NOTHING, as_volume(norms))
     return norms
 
 
 class CurvaturePrior:
-    """R(u), with ω = λ · `shape`."""
+    """R(u), with ω = λ · `relief`, drawn towards a small fixed weight as `points` nears 1.
 
-    def __init__(self, shape: np.ndarray, lam: float) -> None:
-        self.shape, self.lam = shape, lam
+    Under a penalty on √x a faint star loses flux, and then vanishes, long before λ is large
+    enough for the sky round it. So λ acts on point sources only by its fourth root.
+    """
 
-    @property
-    def delta(self) -> float:
-        """Typical curvatures go as 1 / λ, and δ keeps in step with them."""
-        return _SMOOTHING / max(self.lam, _SMOOTHING / 2)
+    def __init__(self, relief: np.ndarray, points: np.ndarray | None, lam: float) -> None:
+        self.relief, self.omega = relief, np.empty_like(relief)
+        self._at = np.empty(0, int) if points is None else np.flatnonzero(points)
+        self._share = 0.0 if points is None else 0.75 * points.reshape(-1)[self._at]
+        self.set_lam(lam)
+
+    def set_lam(self, lam: float) -> None:
+        self.lam = lam
+        # Typical curvatures go as 1 / λ, and δ keeps in step with them.
+        self.delta = float(np.clip(_SMOOTHING / max(lam, 1e-9), 0.02, 0.3))
+        omega = np.multiply(self.relief, np.float32(min(lam, 1e12)), out=self.omega).reshape(-1)
+        omega[self._at] /= np.maximum(omega[self._at] / _POINT_WEIGHT, 1) ** self._share
 
     def add(self, u: np.ndarray, gradient: np.ndarray) -> float:
         """R(u) − R(0); its gradient is added to `gradient`."""
-        volumes = as_volume(u), as_volume(self.shape)
-        return _penalty(*volumes, float(self.lam), self.delta, as_volume(gradient), _NOTHING)
+        volumes = as_volume(u), as_volume(self.omega)
+        return _penalty(*volumes, self.delta, as_volume(gradient), _NOTHING)
 
     def stiffness(self, u: np.ndarray) -> np.ndarray:
         """k, such that the Hessian of R is locally close to k LᵀL for the Laplacian L."""
-        return np.float32(self.lam) * self.shape / curvature(u, self.delta)
+        return self.omega / curvature(u, self.delta)

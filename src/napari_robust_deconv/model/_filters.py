@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 
 def median_of_three(array: np.ndarray, axis: int, reach: int = 1) -> np.ndarray:
@@ -31,12 +32,12 @@ def _neighbours(axis: int, reach: int) -> tuple[tuple[slice, ...], tuple[slice, 
     return (*lead, slice(None, -reach)), (*lead, slice(reach, None))
 
 
-def extreme(array: np.ndarray, pick: np.ufunc, radius: int, ndim: int) -> np.ndarray:
+def extreme(array: np.ndarray, pick: np.ufunc, radius: ArrayLike, ndim: int) -> np.ndarray:
     """`pick` (np.maximum or np.minimum) over a box of `radius` on the last `ndim` axes."""
-    for axis in range(array.ndim - ndim, array.ndim):
+    for axis, goal in enumerate(np.broadcast_to(radius, ndim), array.ndim - ndim):
         covered = 0
-        while covered < radius:
-            reach = min(covered + 1, radius - covered)
+        while covered < goal:
+            reach = min(covered + 1, goal - covered)
             before, after = _neighbours(axis, reach)
             result = array.copy()
             pick(result[before], array[after], out=result[before])
@@ -53,7 +54,7 @@ def smoothed(array: np.ndarray) -> np.ndarray:
         total[before] += array[after]
         total[after] += array[before]
         for edge in (0, -1):
-            np.moveaxis(total, axis, 0)[edge] += np.moveaxis(array, axis, 0)[edge]
+            total.swapaxes(axis, 0)[edge] += array.swapaxes(axis, 0)[edge]
         array = total
     array *= 3.0**-array.ndim
     return array

@@ -41,16 +41,24 @@ class Judge:
         z[self.counts.trusted] = 0
         return z
 
-    def psf_error(self) -> float:
-        """The largest ε that the negative residuals allow; hits never cause those."""
+    def psf_error(self) -> tuple[float, float]:
+        """The least and the largest ε that the negative residuals allow; hits never cause those."""
         telling = (self.excess < 0) & (np.square(WORST_PSF_ERROR * self.contrast) > self.m)
         squares, contrast, m = self.excess[telling] ** 2, self.contrast[telling], self.m[telling]
         costs = []
         for epsilon in _PSF_ERRORS:
             variance = m + np.square(epsilon * contrast)
             costs.append(np.sum(np.log(variance) + np.minimum(squares / variance, 25), dtype=float))
-        best = max(e for e, cost in zip(_PSF_ERRORS, costs, strict=True) if cost <= min(costs) + 6)
-        return min(1.5 * best, WORST_PSF_ERROR)
+        allowed = [e for e, cost in zip(_PSF_ERRORS, costs, strict=True) if cost <= min(costs) + 6]
+        return allowed[0] - _PSF_ERRORS[0], min(1.5 * allowed[-1], WORST_PSF_ERROR)
+
+    def flux_weights(self, epsilon: float) -> np.ndarray:
+        """Weights that move a fit from a star's core towards its wings, as far as ε is large.
+
+        On a bright sky the likelihood leans on the core, where a PSF of the wrong width misjudges
+        the flux most; the sum of the light does not depend on the width at all.
+        """
+        return self.m / (self.m + np.float32(min(epsilon / 0.04, 1.5)) * self.contrast)
 
     def pilot_weights(self, limit: float) -> np.ndarray:
         """Huber weights, which bound each pixel's pull without giving any pixel up."""

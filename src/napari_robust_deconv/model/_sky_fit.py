@@ -70,8 +70,8 @@ def fit_sky(
     if best is None:
         low, middle = np.quantile(cleaned[seen], [0.001, 0.5])
         low -= float(np.median(errors[seen]))
-        reach = max(middle - low, float(np.ptp(cleaned[seen])) / 4)
-        return SkyMesh.flat(np.clip(zero_light, low - reach, low - 0.05 * reach), means.ndim)
+        lowest, highest = low - 2 * np.ptp(cleaned[seen]), low - 0.05 * (middle - low)
+        return SkyMesh.flat(min(max(zero_light, lowest), highest), means.ndim)
     centres = tuple(
         (np.linspace(0, n - 1, k) + 0.5) * c - 0.5
         for n, k, c in zip(means.shape, best[0].shape, cell, strict=True)

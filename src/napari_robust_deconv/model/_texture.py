@@ -3,7 +3,7 @@
     R(u) = λ/2 Σ |ŷ(f)|² / S(f),    y = (x + x₀)^γ / γ,    S = s (1 + L / (κν))^(−ν)
 
 x = u² is the scene, L the Laplacian's eigenvalue at frequency f, and S a Matérn spectrum of height
-s, knee κ and order ν. The exponent γ makes the scene's histogram symmetric. With no edges or points
+s, knee κ and order ν. The exponent γ allows for a skewed histogram. With no edges or points
 to keep, this prior beats the curvature prior by 5 to 15%.
 """
 
@@ -12,14 +12,13 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import optimize, signal
+from scipy import optimize, signal, stats
 
 from ._blur import Blur, laplacian_eigenvalues
 from ._compiled import dot
 
 #: 2/π · (mean square) / (mean modulus)² is 1 for a Gaussian field; edges and points raise it.
 _MOST_PEAKED = 1.05
-_MOST_SKEWED = 0.35
 _LEAST_SIDE = 48
 
 
@@ -49,6 +48,9 @@ class TexturePrior:
         self.precision = np.minimum(1 / S, 30 / texture.variance).astype(np.float32)
         self.precision.flat[0] = 0
 
+    def set_lam(self, lam: float) -> None:
+        self.lam = lam
+
     def lifted(self, u: np.ndarray) -> np.ndarray:
         """x + x₀."""
         return np.square(u) + np.float32(self.texture.x0)
@@ -63,27 +65,33 @@ class TexturePrior:
         return 0.5 * dot(y, pull)
 
 
-def find_texture(
+def find_textures(
     light: np.ndarray, excess: np.ndarray, variance: np.ndarray, blur: Blur
-) -> Texture | None:
-    """The texture of a 2-D frame, or None if it is not a Gaussian field.
+) -> list[Texture]:
+    """The textures that may describe a 2-D frame; none if it is not a Gaussian field.
 
-    `light` is a rough model of the frame above the sky, and `excess` the sound data minus it.
+    The one with the most symmetric histogram comes first. `light` is a rough model of the frame
+    above the sky, and `excess` the sound data minus it.
     """
-    if light.ndim != 2 or min(light.shape) < _LEAST_SIDE:
-        return None
-    dark, middle = np.quantile(light, [0.1, 0.5])
-    if dark < 0.15 * middle or middle < np.sqrt(variance.mean()):
-        return None  # Empty sky is no part of a texture.
+    if min(light.shape) < _LEAST_SIDE or np.median(light) < np.sqrt(variance.mean()):
+        return []
+    fits = [_fit_texture(light, excess, variance, blur, 0.5)]
+    if fits[0][1] < 1.2:
+        fits += [_fit_texture(light, excess, variance, blur, gamma) for gamma in (1.0, 0.05)]
+    if min(peaked for _, peaked in fits) >= _MOST_PEAKED:
+        return []
+    skews = {t: abs(stats.skew((light + t.x0) ** t.gamma, axis=None)) for t, _ in fits}
+    return sorted(skews, key=skews.__getitem__)
+
+
+def _fit_texture(
+    light: np.ndarray, excess: np.ndarray, variance: np.ndarray, blur: Blur, gamma: float
+) -> tuple[Texture, float]:
+    """The best texture with this γ, and how peaked the frame's detail is under it."""
     x0 = 0.05 * float(light.mean())
-    for gamma in (1.0, 0.5, 0.1):
-        slope = (light + x0) ** (gamma - 1)
-        y = (light + x0) ** gamma / gamma
-        y -= y.mean()
-        if abs(np.mean(y**3)) <= _MOST_SKEWED * np.mean(y**2) ** 1.5:
-            break
-    else:
-        return None
+    slope = (light + x0) ** (gamma - 1)
+    y = (light + x0) ** gamma / gamma
+    y -= y.mean()
     noise = float(np.mean(variance * slope**2))
     window = np.outer(*(signal.windows.tukey(n, 0.4) for n in y.shape))
     window /= np.sqrt(np.mean(window**2))
@@ -94,9 +102,8 @@ def find_texture(
     seen = blur.power * _spectrum(L, log_s, kappa, nu)
     response = seen / (seen + 3 * noise) * np.sqrt(L / (seen + noise))
     detail = blur.crop(blur.from_spectrum(spectrum * response))[window > 0.95 * window.max()]
-    if np.mean(detail**2) >= _MOST_PEAKED * np.pi / 2 * np.mean(np.abs(detail)) ** 2:
-        return None
-    return Texture(gamma, x0, log_s, kappa, nu, noise)
+    peaked = 2 / np.pi * np.mean(detail**2) / (np.mean(np.abs(detail)) ** 2 + 1e-30)
+    return Texture(gamma, x0, log_s, kappa, nu, noise), float(peaked) or np.inf
 
 
 def _whittle_fit(

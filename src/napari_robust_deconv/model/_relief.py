@@ -1,0 +1,36 @@
+"""Where the prior eases: one λ for a whole scene is too strong on its sharpest parts."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import ndimage
+
+from ._curvature import curvature
+from ._filters import extreme, smoothed
+
+
+def sharp_relief(u: np.ndarray) -> np.ndarray:
+    """A factor for λ that falls where the pilot u is curved more than its noise can explain."""
+    if u.ndim == 3:  # There it breaks filaments into beads.
+        return np.ones_like(u)
+    return 1 / np.sqrt(1 + smoothed(extreme(curvature(u, 0), np.maximum, 1, u.ndim)))
+
+
+def point_sources(x: np.ndarray, flux_noise: np.ndarray, widths: Sequence[float]) -> np.ndarray:
+    """From 0 to 1: how surely each pixel of the pilot x belongs to an unresolved source.
+
+    Such a source is significant against `flux_noise`, and has most of its light well inside the
+    PSF's core, whose FWHM on each axis is `widths`. A ridge or a blob has not.
+    """
+    inner = np.maximum(np.rint(np.divide(widths, 2.5)), 1).astype(int)
+    outer = np.maximum(np.rint(np.multiply(widths, 1.25)), inner + 1).astype(int)
+    raised = x - extreme(extreme(x, np.minimum, outer, x.ndim), np.maximum, outer, x.ndim)
+    core, whole = (
+        ndimage.uniform_filter(raised, 2 * r + 1, mode="constant") * np.float32(np.prod(2 * r + 1))
+        for r in (inner, outer)
+    )
+    compact = np.clip((core / (np.abs(whole) + 1e-6) - 0.45) / 0.2, 0, 1)
+    significant = np.clip((core / flux_noise - 4) / 2, 0, 1)
+    return extreme(compact * significant, np.maximum, inner, x.ndim)
