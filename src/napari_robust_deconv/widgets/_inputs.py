@@ -1,0 +1,136 @@
+"""What a layer knows of itself: its pixels, file, axes and pixel size."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from ..io._units import positive
+
+FILE_KEY, RESULT_KEY = "robust_deconv_file", "robust_deconv"
+
+_LETTERS = {
+    **{letter.lower(): letter for letter in "FTCZYX"},
+    **{"frame": "F", "frames": "F", "time": "T", "channel": "C", "channels": "C"},
+}
+_NOT_AN_IMAGE = re.compile(r"(?<![a-z])(mask|quality|dq|weights?|outliers|residuals)(?![a-z])")
+
+
+def pixels(layer: Any) -> Any:
+    """The layer's data at full resolution; nothing lazy is read."""
+    return layer.data[0] if layer.multiscale else layer.data
+
+
+def file_facts(layer: Any) -> dict[str, Any]:
+    """What the layer's file says of these pixels; empty if there is no such file."""
+    facts = layer.metadata.get(FILE_KEY)
+    if facts is None and layer.source.path:
+        facts = _described(str(layer.source.path), tuple(pixels(layer).shape))
+    return facts if facts and len(facts["axes"]) == pixels(layer).ndim else {}
+
+
+@lru_cache(maxsize=8)
+def _described(path: str, shape: tuple[int, ...]) -> dict[str, Any] | None:
+    from ..io._layers import describe_file
+
+    return describe_file(path, shape)
+
+
+def named_axes(layer: Any) -> str | None:
+    """The axes as the layer or its file names them, if they do."""
+    facts = file_facts(layer)
+    labels = [_LETTERS.get(label.lower(), "?") for label in layer.axis_labels]
+    letters = "".join(labels) + "C" * layer.rgb
+    # A reader labels the layer even when it has had to guess.
+    if "?" not in letters and letters != facts.get("axes"):
+        return letters
+    return facts["axes"] if facts and not facts["axes_guessed"] else None
+
+
+def likely_axes(layer: Any, psf: Any) -> str:
+    """Where nothing names them, the PSF covers the last axes and the others are independent."""
+    shape = () if psf is None else np.shape(pixels(psf))
+    blurred = min(max(sum(n > 1 for n in shape), 2), 3, layer.ndim)
+    if psf is not None and blurred == 3 and (named := named_axes(psf)) and "Z" not in named:
+        return named_axes(layer) or named.rjust(layer.ndim, "T")
+    guess = "C" * (layer.ndim - blurred) + "ZYX"[-blurred:] + "C" * layer.rgb
+    return named_axes(layer) or file_facts(layer).get("axes") or guess
+
+
+def pixel_sizes(layer: Any) -> list[Any]:
+    """One pint quantity an axis, or None where the size is unknown."""
+    facts = file_facts(layer)
+    sizes = [abs(float(step)) * unit for step, unit in zip(layer.scale, layer.units, strict=True)]
+    if any(str(size.units) != "pixel" for size in sizes):
+        return [None if str(size.units) == "pixel" else size for size in sizes]
+    if any(size.magnitude != 1 for size in sizes):
+        return sizes
+    # napari's own TIFF reader leaves the voxel size out of the layer.
+    quantity = type(sizes[0])
+    stated = list(zip(facts.get("scale", ()), facts.get("units", ()), strict=True))[: layer.ndim]
+    known = [quantity(step, unit) if step and unit else None for step, unit in stated]
+    return known or [None] * layer.ndim
+
+
+def stated_sampling(psf: Any) -> float | None:
+    """A PSF's pixel in image pixels, if its FITS header says so."""
+    header = file_facts(psf).get("header") or {}
+    finer = positive(header.get("OVERSAMP"))
+    return 1 / finer if finer else positive(header.get("PSF_SAMP"))
+
+
+def size_ratio(psf_size: Any, image_size: Any) -> float | None:
+    """The PSF's pixel in image pixels, or None if the two sizes cannot be compared."""
+    if psf_size is None or image_size is None:
+        return None
+    # A scale given without a unit is taken to be in the other layer's unit.
+    if "pixel" in (str(psf_size.units), str(image_size.units)):
+        return float(psf_size.magnitude / image_size.magnitude)
+    if not psf_size.is_compatible_with(image_size):
+        return None
+    return float(psf_size.to(image_size.units).magnitude / image_size.magnitude)
+
+
+def likely_image(layers: Sequence[Any], active: Any = None) -> Any:
+    """The selected layer, or else the topmost, that is not a PSF, a mask or one of our results."""
+    inputs = [layer for layer in layers if RESULT_KEY not in layer.metadata]
+    plain = [layer for layer in inputs if not _named_psf(layer)]
+    if not plain and len(inputs) > 1:
+        return max(inputs, key=_size)
+    plain = [layer for layer in plain if not _NOT_AN_IMAGE.search(layer.name.lower())] or plain
+    if len(inputs) == len(plain) == 2 and _much_smaller(*sorted(plain, key=_size)):
+        return max(plain, key=_size)
+    return active if active in plain else plain[-1] if plain else None
+
+
+def likely_psf(layers: Sequence[Any], image: Any) -> Any:
+    """The layer with "psf" in its name that best suits `image`, or the only, much smaller, one."""
+    others = [layer for layer in layers if layer is not image and RESULT_KEY not in layer.metadata]
+    named = [layer for layer in others if _named_psf(layer)]
+    if image is None:
+        return named[-1] if named else None
+    if not named:
+        return others[0] if len(others) == 1 and _much_smaller(others[0], image) else None
+
+    def suitability(psf: Any) -> tuple[bool, bool]:
+        # "cells PSF" belongs to "cells", however new it is.
+        owners = [o for o in others if o is not psf and psf.name.startswith(f"{o.name} ")]
+        return psf.ndim <= image.ndim, psf.name.startswith(f"{image.name} ") or not owners
+
+    return max(reversed(named), key=suitability)
+
+
+def _named_psf(layer: Any) -> bool:
+    return "psf" in layer.name.lower()
+
+
+def _size(layer: Any) -> int:
+    return int(np.prod(pixels(layer).shape))
+
+
+def _much_smaller(small: Any, large: Any) -> bool:
+    return 4 * _size(small) <= _size(large) and max(pixels(small).shape) <= 129
