@@ -148,7 +148,8 @@ def test_help_lists_every_setting(cli):
 def test_a_settings_file_or_a_result_reproduces_the_run(cli, monkeypatch):
     save_fits(Path("psf.fits"), gaussian(3))
     cli(
-        "run a.fits --psf psf.fits --lam 0.2 --beta 4 --sigma auto -o r/1.fits --save-settings s.json"
+        "run a.fits --psf psf.fits --lam 0.2 --beta 4 --sigma auto -o r/1.fits "
+        "--save-settings s.json"
     )
     monkeypatch.chdir("r")
     cli("run ../a.fits --settings ../s.json -o 2.fits")

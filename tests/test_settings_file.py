@@ -37,6 +37,12 @@ def test_version_1_is_read_in_any_unicode_encoding(tmp_path, encoding):
     assert load_settings(tmp_path / "s.json") == EXPECTED
 
 
+def test_quotes_case_and_spaces_do_not_matter(tmp_path):
+    text = VERSION_1.replace("1e-4", '"1e-4"').replace("inf", " INF").replace("talwar", "Talwar ")
+    (tmp_path / "s.json").write_text(text)
+    assert load_settings(tmp_path / "s.json") == EXPECTED
+
+
 @pytest.mark.parametrize(
     ("old", "new", "cause"),
     [

@@ -158,7 +158,7 @@ def measured_psfs(frames: list[ImageFile], settings: Settings) -> Found:
         except ValueError as error:
             raise ValueError(f"{label}{error}") from error
         psfs.append(found.psf)
-        lines.append(f"{label}{found.summary()}")
+        lines.append(f"{label}{found.summary().removeprefix('PSF ')}")
     return psfs, lines
 
 

@@ -55,6 +55,8 @@ def summary(
 
 def _listed(values: float | Sequence[float]) -> str:
     values = values if isinstance(values, Sequence) else [values]
+    if len(set(values)) == 1:
+        values = values[:1]
     if len(values) > _MOST_LISTED:
         return f"{min(values):.5g} to {max(values):.5g}"
     return ", ".join(f"{value:.5g}" for value in values)

@@ -96,7 +96,7 @@ def _parsed(document: Any) -> tuple[Settings, dict[str, Any]]:
     if not isinstance(document, dict) or document.get("format") != FORMAT:
         raise ValueError(f'not a settings file: it lacks "format": "{FORMAT}"')
     version = document.get("version")
-    if isinstance(version, bool) or version != VERSION:
+    if isinstance(version, bool) or _as_typed(version) != VERSION:
         raise ValueError(
             f"its version is {version!r}, but this release reads version {VERSION}; "
             "a later version needs a later napari-robust-deconv"
@@ -107,7 +107,9 @@ def _parsed(document: Any) -> tuple[Settings, dict[str, Any]]:
     if not (isinstance(values, dict) and isinstance(read_from, dict) and isinstance(options, dict)):
         raise ValueError('"settings", and any "read_from" or "options", must be a JSON object')
     _refuse_unknown(values, tuple(PARAMETERS))
-    numbers = {name: _with_infinity(value) for name, value in values.items()}
+    numbers = {
+        name: value if name == "axes" else _as_typed(value) for name, value in values.items()
+    }
     return Settings(**numbers, read_from={k: str(v) for k, v in read_from.items()}), options
 
 
@@ -117,7 +119,13 @@ def _refuse_unknown(entries: dict[str, Any], known: tuple[str, ...]) -> None:
             raise ValueError(f"{key!r} is unknown here; the choices are {', '.join(known)}")
 
 
-def _with_infinity(value: Any) -> Any:
+def _as_typed(value: Any) -> Any:
+    """A number may be in quotes, as infinity has to be; case and spaces round a word are free."""
     if isinstance(value, list):
-        return [_with_infinity(item) for item in value]
-    return math.inf if value == "inf" else value
+        return [_as_typed(item) for item in value]
+    if not isinstance(value, str):
+        return value
+    try:
+        return float(value)
+    except ValueError:
+        return value.strip().lower()

@@ -130,6 +130,8 @@ def _check(series: Any) -> None:
     """Refuse a series that is too large, or whose pixels the file does not hold."""
     itemsize = np.dtype(series.dtype).itemsize
     check_claim(tuple(series.shape), itemsize)
+    if 0 in series.shape:
+        raise ValueError(f"the file has no image: its header gives the shape {series.shape}")
     if series.dataoffset is not None:
         whole = series.dataoffset + series.nbytes <= series.parent.filehandle.size
     else:
