@@ -5,7 +5,7 @@ weighted mean of what is left, so hits and masked pixels spread nowhere.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Generator, Sequence
 from dataclasses import dataclass
 from functools import cache
 
@@ -29,8 +29,10 @@ class Combined:
     misfits: list[Stamp]
 
 
-def combine(field: Field, sources: list[Source], half: Sequence[int]) -> Combined:
-    """Stack `sources` in a box that reaches `half` pixels from its centre."""
+def combine(
+    field: Field, sources: list[Source], half: Sequence[int]
+) -> Generator[None, None, Combined]:
+    """Stack `sources` in a box that reaches `half` pixels from its centre, yielding often."""
     stamps = [Stamp(field, source, half) for source in sources]
     shape, ndim = stamps[0].data.shape, field.data.ndim
     form = np.median([source.form for source in sources[:15]], axis=0)
@@ -44,14 +46,19 @@ def combine(field: Field, sources: list[Source], half: Sequence[int]) -> Combine
     smooth = Smooth(1.0, form, 0.2)
     psf = smooth(offsets).reshape(shape)
     misfits: list[Stamp] = []
-    for round_, doubt in enumerate(_DOUBTS):
+    # Narrow cores and overlapping cones of light both settle slowly.
+    extra = 12 if widths.min() < 2 else 3 if ndim == 3 and len(stamps) > 1 else 0
+    for round_, doubt in enumerate(_DOUBTS + _DOUBTS[-1:] * extra):
         for stamp in stamps:
             stamp.shape = _moved(psf, smooth, stamp.shift)
+        for stamp in stamps:
+            stamp.take_off(stamps)
             stamp.level_sky(outskirts, first=round_ == 0)
         variance = excess_variance(stamps)
         if len(stamps) < FEWEST_TO_STACK and ndim == 3:
             doubt = max(doubt, 0.3)
         for stamp in stamps:
+            yield
             stamp.weigh(variance, fwhm, doubt)
             stamp.align(widths)
             stamp.shape = _moved(psf, smooth, stamp.shift)
@@ -101,14 +108,15 @@ def _spline(size: int) -> object:
 
 
 def _shifted(values: np.ndarray, shift: np.ndarray, linear: bool = False) -> np.ndarray:
-    values = values.astype(np.float32)
+    # Products of subnormal numbers are very slow.
+    values = np.where(np.abs(values) > 1e-20, values, 0).astype(np.float32)
     for axis, (size, by) in enumerate(zip(values.shape, shift, strict=True)):
         places = np.arange(size) - by
         if linear:
             matrix = np.maximum(1 - np.abs(places[:, None] - np.arange(size)), 0)
         else:
             matrix = _spline(size)(np.clip(places, 0, size - 1))  # type: ignore[operator]
-            matrix[np.abs(matrix) < 1e-9] = 0  # subnormal products are very slow
+            matrix[np.abs(matrix) < 1e-9] = 0
         values = np.moveaxis(np.moveaxis(values, axis, -1) @ matrix.T.astype(np.float32), -1, axis)
     return values
 

@@ -16,7 +16,6 @@ class Field:
 
     data: np.ndarray
     despiked: np.ndarray  # sky removed, and with it anything one pixel thin
-    plane_levels: np.ndarray
     raw: np.ndarray
     zero: float
     unit: float
@@ -35,9 +34,9 @@ class Field:
         floor = min(floor, 1e3 * noise) if _is_noisy(values) else floor
         unit = max(noise, floor) or 1.0
         data = np.clip((values - zero) / unit, -1e12, 1e12).astype(np.float32)
-        planes = _plane_levels(data)
-        above_sky = data - planes - _coarse_sky(data - planes)
-        return cls(data, despike(_filled(above_sky)), planes, raw, zero, unit, noise <= floor)
+        above_sky = data - _plane_levels(data)
+        above_sky -= _coarse_sky(above_sky)
+        return cls(data, despike(_filled(above_sky)), raw, zero, unit, noise <= floor)
 
     def peaks(self, limit: int) -> list[np.ndarray]:
         """Indices of the highest local maxima that stand clear of the noise, highest first."""

@@ -2,6 +2,7 @@
 
 import math
 from collections import Counter
+from collections.abc import Generator
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,7 +18,7 @@ from ._select import BLENDED, SATURATED, Rejected, select_sources
 from ._spot import Source
 
 _MOST_PIXELS = 2**25  # of a larger image, only the middle is searched
-_MOST_SOURCES = 60
+_MOST_SOURCES = 40
 _MOST_STAMP_PIXELS = 2**22
 _ALTERNATIVES = (
     "Mark sources yourself (points), measure from another image taken with the same optics, "
@@ -93,6 +94,22 @@ def measure(
     ValueError
         If no source is usable. The message says what was found and what to do.
     """
+    steps = measure_steps(image, points, saturation, mask, shape)
+    while True:
+        try:
+            next(steps)
+        except StopIteration as end:
+            return end.value
+
+
+def measure_steps(
+    image: ArrayLike,
+    points: ArrayLike | None,
+    saturation: float | None,
+    mask: ArrayLike | None,
+    shape: Shape = None,
+) -> Generator[None, None, MeasuredPsf]:
+    """`measure`, yielding often so that the caller can stop it."""
     data: Any = image if hasattr(image, "shape") and hasattr(image, "dtype") else np.asarray(image)
     _check_image(data)
     clicked = None if points is None else _checked_points(points, data.shape)
@@ -110,17 +127,17 @@ def measure(
         clicked = None if clicked is None else clicked[:, -2:]
 
     field = Field.of(raw, ignore)
-    sources, rejected = select_sources(field, clicked, saturation)
+    sources, rejected = yield from select_sources(field, clicked, saturation)
     if not sources:
         raise ValueError(_nothing_usable(rejected, clicked is not None, raw.ndim))
     half = _stamp_half(field, sources, wanted)
     most = max(_MOST_STAMP_PIXELS // math.prod(2 * h + 1 for h in half), 6)
-    combined = combine(field, sources[: min(most, _MOST_SOURCES)], half)
+    combined = yield from combine(field, sources[: min(most, _MOST_SOURCES)], half)
     rejected += [(stamp.position, BLENDED) for stamp in combined.misfits]
 
     psf = combined.psf[None] if lone_plane else combined.psf
     fwhm, fwhm_axes = widths(psf)
-    psf = normalised(_cropped(psf, wanted or _useful_shape(psf, fwhm_axes)))
+    psf = normalised(centred_box(psf, wanted or _useful_shape(psf, fwhm_axes)))
 
     def in_image(places: list[np.ndarray]) -> np.ndarray:
         return np.pad(places, [(0, 0), (int(lone_plane), 0)]) + corner
@@ -134,6 +151,11 @@ def measure(
         fitted=len(combined.used) < FEWEST_TO_STACK,
     )
     _warn_of_doubts(result, math.hypot(*(stamp.source.snr for stamp in combined.used)))
+    if sum(stamp.hazy for stamp in combined.used) > 1:
+        warn(
+            "The beads' out-of-focus light overlaps, so the PSF is uncertain far from focus. "
+            "For fluxes, measure it from a sparser slide."
+        )
     return result
 
 
@@ -231,7 +253,8 @@ def _useful_shape(psf: np.ndarray, fwhm: tuple[float, ...]) -> tuple[int, ...]:
     return tuple(2 * half + 1 for half in halves)
 
 
-def _cropped(psf: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+def centred_box(psf: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """`psf` cut or padded to `shape`, with its centre kept."""
     psf = np.pad(
         psf, [(max(n // 2 - m // 2, 0),) * 2 for n, m in zip(shape, psf.shape, strict=True)]
     )

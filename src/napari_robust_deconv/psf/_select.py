@@ -1,9 +1,10 @@
 """Which of an image's sources are lone, unsaturated points of light."""
 
 import math
+from collections.abc import Generator
 
 import numpy as np
-from scipy import special
+from scipy import ndimage, special
 
 from ._field import Field, window
 from ._spot import Source, fit_source
@@ -24,7 +25,7 @@ _HIT_WIDTH = 1.8  # pixels; spots narrower than this may be hits even if they ar
 
 def select_sources(
     field: Field, points: np.ndarray | None, saturation: float | None
-) -> tuple[list[Source], Rejected]:
+) -> Generator[None, None, tuple[list[Source], Rejected]]:
     """The sources to measure from, best first, and the positions of the others with reasons."""
     peaks = field.peaks(2000)
     level = saturation_level(field, peaks[:40]) if saturation != math.inf else math.inf
@@ -39,15 +40,24 @@ def select_sources(
         if (np.linalg.norm((peak - taken[:, 0]) / taken[:, 1], axis=1) < 1).any():
             continue
         widths = field.rough_widths(peak)
+        nearby = field.despiked[window(peak, widths, field.data.shape)]
+        if points is None and nearby.max() > 3 * field.despiked[tuple(peak)]:
+            continue  # a ripple on the wings of something brighter
         taken = np.append(taken, [[peak, 0.7 * widths + 1]], axis=0)
+        if _has_cliffs(field, peak, widths):
+            rejected.append((peak.astype(float), HIT))
+            continue
         if _reaches(field, peak, widths, level):
             rejected.append((peak.astype(float), SATURATED))
             continue
         if field.despiked[tuple(peak)] * math.sqrt(widths.prod()) < 0.6 * _LEAST_SNR:
             rejected.append((peak.astype(float), FAINT))
             continue
+        yield
         source = fit_source(field, peak, widths)
-        if source is None:
+        if source is None and field.despiked[tuple(peak)] < 6:
+            rejected.append((peak.astype(float), FAINT))
+        elif source is None:
             rejected.append((peak.astype(float), HIT if widths.min() < _HIT_WIDTH else BLENDED))
         elif reason := _fault(field, source, clicked=points is not None):
             rejected.append((source.centre, reason))
@@ -61,9 +71,13 @@ def select_sources(
     if points is None:
         rejected = [(place, why) for place, why in rejected if why != FAINT]
     alike, fwhm = _point_like(sources, slack=2.0 if points is not None else 1.0)
+    among_hits = fwhm < _HIT_WIDTH and sum(why == HIT for _, why in rejected) > 3 * alike.sum()
+    if points is None and alike.sum() < 3:
+        alike &= [not among_hits and _stands_alone(field, source) for source in sources]
     for source, keep in zip(sources, alike, strict=True):
         if not keep:
-            rejected.append((source.centre, HIT if source.fwhm < 0.7 * fwhm else BLENDED))
+            narrow = source.fwhm < (_HIT_WIDTH if among_hits else 0.7 * fwhm)
+            rejected.append((source.centre, HIT if narrow else BLENDED))
     chosen = [source for source, keep in zip(sources, alike, strict=True) if keep]
     return sorted(chosen, key=lambda source: -source.snr), rejected
 
@@ -85,13 +99,14 @@ def saturation_level(field: Field, peaks: list[np.ndarray]) -> float:
         plane = (*peak[:-2], *window(peak[-2:], widths[-2:], cores.shape[-2:]))
         light = field.data[plane]
         sky = np.nanmedian(light - field.despiked[plane]) if np.isfinite(light).any() else 0
-        top, half = (light - sky > 0.93 * height), (light - sky > 0.5 * height)
+        top, half = np.abs(light - sky - height) < 0.07 * height, light - sky > 0.5 * height
         # On a smooth peak, a tenth of the area above half height is above 93% of it.
-        if top.sum() >= 6 and top.sum() > 0.33 * half.sum():
+        above = light - sky > 1.1 * height
+        if top.sum() >= max(6, 0.33 * half.sum(), 3 * above.sum()):
             lower, upper = np.percentile(light[top], [25, 75])
             if upper - lower < 0.04 * height:
                 level = min(level, float(np.median(light[top])))
-    if not field.noiseless:
+    if not field.noiseless and highest >= 20:
         level = min(level, _repeated_top(field, cores, highest))
     return level
 
@@ -121,6 +136,32 @@ def _reaches(field: Field, peak: np.ndarray, widths: np.ndarray, level: float) -
     return bool(np.any(high & (field.despiked[core] > 0.02 * level)))
 
 
+def _has_cliffs(field: Field, peak: np.ndarray, widths: np.ndarray) -> bool:
+    """Whether a patch of bright pixels borders on bare sky, which no optics can produce."""
+    box = (*peak[:-2], *window(peak[-2:], widths[-2:] + 1, field.data.shape[-2:]))
+    height = field.despiked[tuple(peak)]
+    labels, _ = ndimage.label(field.despiked[box] > height / 2)
+    bright = labels == labels[field.despiked[box] == height][0]
+    border = ndimage.binary_dilation(bright) & ~bright
+    values = field.data[box]
+    if height < 10 or bright.sum() < 5 or not np.isfinite(values[border]).any():
+        return False
+    sky = np.nanmedian(values - field.despiked[box])
+    return bool(
+        np.nanmedian(values[border]) - sky < 0.02 * height and values[bright].std() < height
+    )
+
+
+def _stands_alone(field: Field, source: Source) -> bool:
+    """Whether a source that no others confirm is a clean spot on an empty ground."""
+    centre = np.clip(np.rint(source.centre), 0, np.array(field.data.shape) - 1).astype(int)
+    box = window(centre[-2:], 4 * source.widths[-2:], field.data.shape[-2:])
+    radius = np.hypot(*((np.mgrid[box].T - centre[-2:]) / source.widths[-2:]).T)
+    ring = field.despiked[(*centre[:-2], *box)][(radius > 2) & (radius < 4)]
+    clutter = np.ptp(np.percentile(ring, [10, 90])) if ring.size else math.inf
+    return source.misfit < 0.2 and clutter < 3 + 0.1 * source.height
+
+
 def _fault(field: Field, source: Source, clicked: bool) -> str | None:
     lateral = np.exp(np.linalg.eigvalsh(source.log_shape[-2:, -2:]))
     if source.snr < _LEAST_SNR:
@@ -140,6 +181,10 @@ def _point_like(sources: list[Source], slack: float) -> tuple[np.ndarray, float]
     """Points of light all have one shape, and nothing real is narrower: find that group."""
     shapes = np.array([source.log_shape for source in sources])
     snr = np.array([source.snr for source in sources])
+    if len(sources) >= 3:
+        # On a dark sky most of the noise is the sources' own.
+        photons = 2 * np.percentile([source.scatter for source in sources], 30)
+        snr = snr / np.sqrt(1 + photons * np.array([source.height for source in sources]))
     fwhm = np.array([source.fwhm for source in sources])
     misfit = np.array([source.misfit for source in sources])
     ndim = shapes.shape[-1]

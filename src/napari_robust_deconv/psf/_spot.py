@@ -62,6 +62,7 @@ class Source:
     height: float
     snr: float
     misfit: float  # what the spot leaves unexplained beyond noise, as a share of the spot
+    scatter: float  # the same as a variance for each unit of light, which photon noise would be
     seen: float  # the share of its core that is in the image and not masked
 
     @property
@@ -116,10 +117,16 @@ def fit_source(field: Field, peak: np.ndarray, widths: np.ndarray) -> Source | N
         return None
     # The few largest errors may be hits, which spoil a pixel but not the source.
     errors = np.sort((light + p[1] - values) ** 2)[: -max(2, len(values) // 12)]
-    misfit = math.sqrt(max(errors.sum() - 1.2 * len(values) / height**2, 0) / (light**2).sum())
-    snr = height * math.sqrt((light**2).sum() * strides.prod())
-    centre = peak + shift
-    return Source(centre, form, light.max() * height, snr, misfit, _seen(field, centre, form))
+    excess = max(errors.sum() - 1.2 * len(values) / height**2, 0)
+    return Source(
+        centre=peak + shift,
+        form=form,
+        height=light.max() * height,
+        snr=height * math.sqrt((light**2).sum() * strides.prod()),
+        misfit=math.sqrt(excess / (light**2).sum()),
+        scatter=excess * height / light.sum(),
+        seen=_seen(field, peak + shift, form),
+    )
 
 
 def _spot_and_slopes(places: np.ndarray, p: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

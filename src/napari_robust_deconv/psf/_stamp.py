@@ -13,7 +13,7 @@ Variance = Callable[[np.ndarray], np.ndarray]
 
 
 class Stamp:
-    """Holds ``data ≈ flux * shape + sky``, where `shape` is the PSF moved by `shift`."""
+    """Holds ``data ≈ flux * shape + neighbours + sky``; `shape` is the PSF moved by `shift`."""
 
     def __init__(self, field: Field, source: Source, half: Sequence[int]) -> None:
         self.source = source
@@ -21,16 +21,14 @@ class Stamp:
         self.shift = source.centre - self.origin
         data = cut_out(field.data, self.origin, half)
         self.known = np.isfinite(data)
-        # In a tight crop, light that changes with z all over the plane is the bead's own.
-        if data.ndim == 3 and min(field.data.shape[-2:]) > 14 * source.fwhm:
-            planes = self.origin[0] + np.arange(-half[0], half[0] + 1)
-            data = data - field.plane_levels.take(planes, axis=0, mode="clip")
         self.data = np.where(self.known, data - _sky_round(field, self.origin, half), 0)
         self.data = self.data.astype(np.float32)
         self.flux = source.height
         self.shape = self.weight = np.zeros_like(self.data)
         self.noise = 1.0
-        self.sky = 0.0
+        self.hazy = False
+        self.sky = np.zeros((*data.shape[:-2], 1, 1), np.float32)
+        self.neighbours = np.zeros_like(self.data)
 
     @property
     def position(self) -> np.ndarray:
@@ -42,19 +40,43 @@ class Stamp:
 
     @property
     def residual(self) -> np.ndarray:
-        return np.where(self.known, self.data - self.model - np.float32(self.sky), 0)
+        return np.where(self.known, self.data - self.model - self.neighbours - self.sky, 0)
 
     def level_sky(self, outskirts: np.ndarray, first: bool) -> None:
         """Set the sky, and its noise, from the pixels far from the source."""
-        use = outskirts & self.known
-        if use.sum() < 20:
+        use, residual = outskirts & self.known, self.residual
+        levels, noises = np.full((2, *self.sky.shape[:-2]), np.nan)[:, ..., None]
+        for plane in np.ndindex(self.sky.shape[:-2]):
+            values = residual[plane][use[plane]]
+            if len(values) < 20:
+                continue
+            low, middle = np.percentile(values[:: 1 + len(values) // 3000], [16, 50])
+            noises[plane] = max(float(middle - low), 1.0)
+            weight = np.abs(values - middle) < 3.5 * noises[plane]
+            if not first:
+                weight = weight * self.weight[plane][use[plane]]
+            levels[plane] = np.average(values, weights=weight) if weight.sum() > 0 else middle
+        if np.isnan(levels).all():
             return
-        residual = self.residual[use]
-        low, middle = np.percentile(residual[:: 1 + len(residual) // 5000], [16, 50])
-        self.noise = max(float(middle - low), 1.0)
-        weight = np.abs(residual - middle) < 3.5 * self.noise if first else self.weight[use]
-        if weight.sum() > 0:
-            self.sky += float(np.average(residual, weights=weight))
+        self.noise = float(np.nanmedian(noises))
+        if residual.ndim == 3:
+            self.hazy = _rises_both_ways(levels[:, 0]) if first else self.hazy
+            # Only in focus is the sky free of haze. Otherwise it may change from plane to plane.
+            focus = levels[len(levels) // 2 - 1 : len(levels) // 2 + 2]
+            if self.hazy and np.isfinite(focus).any():
+                levels[:] = np.nanmean(focus)
+        self.sky += np.nan_to_num(levels)[..., None]
+
+    def take_off(self, others: Sequence["Stamp"]) -> None:
+        """Model the light that the other sources send into this stamp."""
+        self.neighbours[...] = 0
+        size = np.array(self.data.shape)
+        for other in others:
+            step = other.origin - self.origin
+            if other is not self and np.all(np.abs(step) < size):
+                here = tuple(map(slice, np.maximum(step, 0), size + np.minimum(step, 0)))
+                there = tuple(map(slice, np.maximum(-step, 0), size - np.maximum(step, 0)))
+                self.neighbours[here] += other.flux * np.maximum(other.shape[there], 0)
 
     def weigh(self, variance: Variance, fwhm: float, doubt: float) -> None:
         """Inverse variances, near zero on hits and neighbours.
@@ -62,7 +84,7 @@ class Stamp:
         `doubt` is the share by which the model may itself still be wrong.
         """
         model, residual = np.maximum(self.model, 0), self.residual
-        noise2 = self.noise**2 + variance(model)
+        noise2 = self.noise**2 + variance(model + self.neighbours) + (0.1 * self.neighbours) ** 2
         sharp = residual**2 / (noise2 + (doubt * model) ** 2)
         # Neighbours too faint to stand out in one pixel show once the residual is smoothed.
         sigma = max(fwhm / 2.4, 0.8)
@@ -94,7 +116,7 @@ class Stamp:
         """The core's error beyond noise, and that figure's own noise, as shares of the source."""
         core = self.core(widths)
         model, residual = self.model[core].astype(float), self.residual[core].astype(float)
-        noise2 = self.noise**2 + variance(np.maximum(model, 0))
+        noise2 = self.noise**2 + variance(np.maximum(model, 0) + self.neighbours[core])
         hits = (residual - despike(residual)) ** 2 > 16 * noise2
         use = self.known[core] & ~(hits & (residual > 0))
         size = max((model[use] ** 2).sum(), 1e-30)
@@ -126,6 +148,17 @@ def excess_variance(stamps: list[Stamp]) -> Variance:
     return lambda model: per_light * model + (0.015 * model) ** 2
 
 
+def _rises_both_ways(levels: np.ndarray) -> bool:
+    """Whether the outskirts brighten on each side of focus, as only out-of-focus light does."""
+    middle = len(levels) // 2
+    parts = [levels[: middle - 1], levels[middle - 1 : middle + 2], levels[middle + 2 :]]
+    parts = [part[np.isfinite(part)] for part in parts]
+    if not all(part.size for part in parts):
+        return False
+    below, focus, above = parts
+    return bool(min(below[:3].mean(), above[-3:].mean()) > focus.mean() + 0.06)
+
+
 def _falloff(ratio2: np.ndarray) -> np.ndarray:
     return 1 / (1 + np.minimum(ratio2, 1e4) ** 3)
 
@@ -136,7 +169,8 @@ def _sky_round(field: Field, centre: np.ndarray, half: Sequence[int]) -> np.ndar
     It is tilted or curved only as far as the surroundings clearly show.
     """
     radius = max(half[-2:])
-    around = window(centre, [*half[:-2], 2.5 * radius, 2.5 * radius], field.data.shape)
+    near_focus = [1] * (len(half) - 2)  # further out, haze would pass for a curved sky
+    around = window(centre, [*near_focus, 2.5 * radius, 2.5 * radius], field.data.shape)
     levels, centres = sky_cells(field.data[around], max(radius / 2, 6))
     y, x = np.meshgrid(
         *[
