@@ -31,7 +31,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
             return run(arguments)
     except KeyboardInterrupt:
-        print("robust-deconv: stopped; no unfinished file was left as a result.", file=sys.stderr)
+        print("robust-deconv: stopped; the same command resumes a large run.", file=sys.stderr)
         return 128 + signal.SIGINT
     except Exception as error:
         if arguments.traceback:

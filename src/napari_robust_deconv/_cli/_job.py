@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import shutil
 from argparse import Namespace
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -13,6 +14,7 @@ import numpy as np
 from .._api import run_steps
 from .._result import Result
 from .._settings import PARAMETERS, Settings
+from ..io._atomic import check_destination
 from ..io._image_file import ImageFile
 from ..io._record import make_record, outcome_of
 from ..io._settings_file import settings_to_dict
@@ -24,6 +26,9 @@ from ._inputs import extra_images, read_frames, restore_depth, with_header_value
 from ._psfs import find_psfs
 from ._request import Options
 from ._summary import summary
+
+#: A run on this many pixels takes long enough to be worth resuming, so it works in a Zarr store.
+_STORED_FROM_PIXELS = 2**21
 
 
 @dataclass
@@ -62,7 +67,7 @@ class Job:
         lazy: bool | None,
         console: Console,
     ) -> tuple[Result, Path | None]:
-        """The result, and the store that it waits in if it is too large for memory."""
+        """The result, and the store that a large one waits in until it is saved."""
         extras = {
             name: extra_images(name, getattr(self.options, name), len(frames), lazy)
             for name in ("protect", "background")
@@ -86,11 +91,13 @@ class Job:
 
         if output_format(self.output) == "zarr":
             return attempt(self.output, self.arguments.overwrite), None
-        try:
-            return attempt(None), None
-        except ResultTooLarge:
-            work = self.output.with_name(f"{self.output.name}.work.zarr")
-            return attempt(work), work
+        axes = frames[0].axes
+        if frames[0].data.size < _STORED_FROM_PIXELS or len(set(axes)) < len(axes):
+            with suppress(ResultTooLarge):
+                return attempt(None), None
+        work = self.output.with_name(f"{self.output.name}.work.zarr")
+        check_destination(work, [frame.path for frame in frames if frame.path], overwrite=True)
+        return attempt(work), work
 
     def _save(self, result: Result, like: ImageFile, settings: Settings) -> None:
         values = {**settings_to_dict(settings), "read_from": dict(settings.read_from)}

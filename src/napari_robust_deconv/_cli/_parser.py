@@ -138,7 +138,7 @@ def _add_run_options(run: argparse.ArgumentParser) -> None:
     _add_output_options(output)
 
     large = run.add_argument_group(
-        "large data", "After a kill or Ctrl-C, the same command resumes a run into .zarr."
+        "large data", "After a kill or Ctrl-C, the same command resumes a large run."
     )
     large.add_argument(
         "--max-memory",
