@@ -12,6 +12,7 @@ from .._result import Noise, Progress, Steps, within
 from .._settings import Settings
 from ..model._counts import VARIANCE_FLOOR
 from ..model._noise import NoiseCurve, measure_noise
+from ..model._saturation import clipping_level
 from ..model._sky import SkyMesh
 from ..model._sky_fit import cell_means, fit_sky
 from ..psf._check import prepare_psf, warn_if_narrow
@@ -84,7 +85,8 @@ def _calibrate_frame(
         for region in spread(frame.space, _CHECK_PIXELS if all_given else _NOISE_PIXELS):
             patches.append(read(region))
             yield Progress("Measuring the noise", 0.1)
-        sigma, gain, offset = _noise_model(measure_noise(patches), given)
+        curve = measure_noise(patches)
+        sigma, gain, offset = _noise_model(curve, given)
     else:
         sigma, gain, offset = known.sigma, known.gain, known.offset
 
@@ -113,6 +115,18 @@ def _calibrate_frame(
             errors = np.sqrt(variance(ndimage.uniform_filter(means, 3)) / counts)
         sky = fit_sky(means, errors, cell, psf, offset)
     noise = Noise(sigma, gain, offset, float(np.median(sky.levels)), source)
+    if "saturation" not in given and settings.method == "auto" and counts.any():
+        brightest = np.unravel_index(np.argmax(np.where(counts > 0, means, -np.inf)), grid)
+        centre = tuple(int(b * c + c // 2) for b, c in zip(brightest, cell, strict=True))
+        values, valid = read(around(centre, patch_shape(frame.space, 64**2 * cell[0]), frame.space))
+        noisy = known is not None or not curve.noiseless
+        peak_noise = float(np.sqrt(variance(means[brightest]))) * noisy
+        saturation = clipping_level(values, valid, noise.background, peak_noise, psf)
+        if np.isfinite(saturation):
+            warn(
+                f"The brightest source is clipped, so values from {saturation:.6g} up were taken "
+                "as lower bounds. Set saturation to choose the level, or to inf for none."
+            )
     return noise, sky, saturation, _busiest(means, counts, cell)
 
 
@@ -153,7 +167,7 @@ def _noise_model(curve: NoiseCurve, given: dict[str, float]) -> tuple[float, flo
     """(sigma, gain, offset): those given, completed so as to match the measured noise."""
     sigma, gain, offset = given.get("sigma"), given.get("gain"), given.get("offset")
     level, variance = curve.typical
-    noiseless = variance < (1e-4 * curve.span) ** 2
+    noiseless = curve.noiseless
     if gain is None and sigma is not None and offset is not None and not noiseless:
         # The variance at one level then fixes the gain: g² variance = g (level − offset) + σ².
         light = max(level - offset, 0)

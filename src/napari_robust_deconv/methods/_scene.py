@@ -46,7 +46,7 @@ def _given_lam(settings: Settings) -> float | None:
 
 
 def tune(observation: Observation, settings: Settings, calibration: Calibration) -> Steps[Tuning]:
-    """Choose the prior, and lambda unless `settings` gives it, on the busiest patch of the scene."""
+    """Choose the prior, and lambda unless it is given, on the busiest patch of the scene."""
     lam = _given_lam(settings)
     if lam is not None and (settings.method != "auto" or len(observation.space) != 2):
         return Tuning(lam)  # No prior to choose either.

@@ -41,6 +41,10 @@ class NoiseCurve:
         middle = int(np.searchsorted(weight, weight[-1] / 2))
         return float(self.levels[middle]), float(self.variances[middle])
 
+    @property
+    def noiseless(self) -> bool:
+        return self.typical[1] < (1e-4 * self.span) ** 2
+
     def line(self, slope: float | None = None) -> tuple[float, float]:
         """Slope and intercept of the variance; give `slope` if it is known."""
         if slope is None:
