@@ -7,7 +7,7 @@ the two PSFs look like. Such a pair differs only by shift, throughput, noise and
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -53,6 +53,8 @@ class _Match:
     errors: np.ndarray
     #: The number of pixels with structure on which the frames agree.
     agreeing: float
+    #: The positions at which they plainly differ.
+    mismatches: np.ndarray
 
 
 def align(
@@ -73,16 +75,21 @@ def align(
         if structure < 2 * max(first.patch, other.patch) ** 0.5:
             continue
         spline = ndimage.spline_filter(first.light, mode="nearest", output=np.float32)
-        matches = [_refined(first, spline, other, start) for start in _likely_shifts(first, other)]
+        matches = [_refined(first, spline, other, s, 5) for s in _likely_shifts(first, other)]
         ffts += 9
         best = max(matches, key=lambda match: match.agreeing)
-        if best.agreeing < 0.25 * min(structure, _FIT_PIXELS / 2):
+        enough = max(0.25 * min(structure, _FIT_PIXELS / 2), 0.5 * other.patch)
+        # Scaled up far enough, anything faint looks like part of a trail.
+        if best.agreeing < (
+            enough if 0.2 < best.throughput < 5 else max(2 * enough, 4 * other.patch)
+        ):
             warn(
                 f"Frame {f} could not be matched to frame 0, so it is taken to have no shift. "
                 f"Frames must show one scene, shifted by at most {LARGEST_SHIFT} pixels and a "
                 "third of their size, and not rotated."
             )
             continue
+        best = _polished(first, spline, other, best)
         if (abs(best.shift) > np.maximum(_SIGNIFICANT * best.errors[:-1], _LEAST_SHIFT)).any():
             aligned[f] = _shifted(psfs[f], best.shift)
         if abs(best.throughput - 1) > max(_SIGNIFICANT * best.errors[-1], _LEAST_THROUGHPUT):
@@ -166,17 +173,16 @@ def _likely_shifts(first: _Smoothed, other: _Smoothed) -> list[np.ndarray]:
 def _features(frame: _Smoothed) -> Iterator[np.ndarray]:
     """Views of a frame, of which at least one is not ruled by a trail or a passing object."""
     strength = frame.strength / _STRUCTURE
-    compressed = np.arcsinh(strength)
-    yield compressed
+    yield np.arcsinh(strength)
     yield strength / (1 + strength**4)  # faint things only
     # The weaker curvature of each summit: a ridge has none.
-    plane = np.atleast_2d(compressed)
-    sigma = 0.15 * frame.patch ** (1 / compressed.ndim) + 0.5
+    plane = np.atleast_2d(strength)
+    sigma = 0.1 * frame.patch ** (1 / strength.ndim) + 0.5
     yy, xx, xy = (
         ndimage.gaussian_filter(plane, sigma, order, truncate=3, axes=(-2, -1))
         for order in ((2, 0), (0, 2), (1, 1))
     )
-    yield np.maximum(-(yy + xx) / 2 - np.hypot((yy - xx) / 2, xy), 0).reshape(strength.shape) ** 2
+    yield np.maximum(-(yy + xx) / 2 - np.hypot((yy - xx) / 2, xy), 0).reshape(strength.shape)
 
 
 def _telling_pixels(first: _Smoothed, other: _Smoothed, shift: np.ndarray) -> np.ndarray:
@@ -193,15 +199,30 @@ def _telling_pixels(first: _Smoothed, other: _Smoothed, shift: np.ndarray) -> np
     return np.array(np.unravel_index(chosen, common.shape)) + np.maximum(shift, 0)[:, None]
 
 
-def _refined(first: _Smoothed, spline: np.ndarray, other: _Smoothed, start: np.ndarray) -> _Match:
+def _polished(first: _Smoothed, spline: np.ndarray, other: _Smoothed, rough: _Match) -> _Match:
+    """Fit again on more pixels, keeping clear of mismatches: their wings would pull the fit."""
+    spoiled = np.zeros(other.light.shape, bool)
+    spoiled[tuple(rough.mismatches)] = True
+    spoiled = ndimage.maximum_filter(spoiled, 2 * round(other.patch ** (1 / spoiled.ndim) / 3) + 1)
+    wary = replace(other, variance=np.where(spoiled, 1e3 * other.variance, other.variance))
+    fine = _refined(first, spline, wary, np.rint(rough.shift).astype(int), 1)
+    return fine if fine.errors[-1] < 3 * rough.errors[-1] else rough
+
+
+def _refined(
+    first: _Smoothed, spline: np.ndarray, other: _Smoothed, start: np.ndarray, stride: int
+) -> _Match:
     """Fit other(p) = throughput · first(p − shift) + level, giving mismatches no weight."""
     points = _telling_pixels(first, other, start)
+    stride = min(stride, max(int(other.patch / 6), 1))  # neighbours are alike, up to a point
+    points = points[:, np.random.default_rng(0).permutation(points.shape[1])[::stride]]
     here, there = tuple(points), tuple(points - start[:, None])
     b, b_variance, a_variance = other.light[here], other.variance[here], first.variance[there]
     votes = np.clip(first.strength[there] / _STRUCTURE, -1, 1)
     votes *= np.clip(other.strength[here] / _STRUCTURE, -1, 1)
+    votes *= abs(votes)  # noise that happens to line up then counts for little
     free = [axis for axis, n in enumerate(first.light.shape) if n > 3]
-    failed = _Match(start * 0.0, 1.0, np.full(len(start) + 1, np.inf), 0)
+    failed = _Match(start * 0.0, 1.0, np.full(len(start) + 1, np.inf), 0, points[:, :0])
 
     def agreement(a: np.ndarray, throughput: float, level: float, slack: Any) -> np.ndarray:
         """Tukey's biweight, unsquared. The fainter frame sets the allowance: an intruder cannot."""
@@ -212,7 +233,8 @@ def _refined(first: _Smoothed, spline: np.ndarray, other: _Smoothed, start: np.n
     a = first.light[there]
     # Either the medians match or the skies do: a trail moves the one, a full field hides the other.
     guesses = [(t, c) for t in _THROUGHPUTS for c in (0.0, t * first.median - other.median)]
-    throughput, level = max(guesses, key=lambda guess: agreement(a, *guess, 0) ** 2 @ votes)
+    scores = [np.sum(agreement(a, t, c, 0) ** 2 * votes) for t, c in guesses]
+    throughput, level = guesses[np.argmax(scores)]
     shift = start.astype(float)
     b_slopes = [_slope(other.light, points, axis) for axis in free]
     for step in range(20):
@@ -236,19 +258,27 @@ def _refined(first: _Smoothed, spline: np.ndarray, other: _Smoothed, start: np.n
         design = np.array([*(-s for s in slopes), scene, ones])
         from_a = np.array([*(-s for s in a_slopes), a, ones])
         from_b = np.array([*(-s for s in b_slopes), (b - level) / throughput, ones])
-        curvature = (from_a * weight) @ from_b.T  # free of either frame's own noise
+        curvature = _products(from_a * weight, from_b)  # free of either frame's own noise
         inverse = np.linalg.pinv((curvature + curvature.T) / 2, rcond=1e-13)
-        change = inverse @ (design @ (weight * residual))
+        change = inverse @ np.sum(design * (weight * residual), axis=1)
         shift[free] += np.clip(change[:-2], -1, 1) * 0.9
         throughput *= 1 + np.clip(change[-2] / throughput, -0.2, 0.2)
         level += change[-1]
         if step > 4 and abs(change[:-2]).max(initial=0) < 1e-3 and abs(change[-2]) < 1e-4:
             break
-    scatter = (design * weight**2 * np.maximum(residual**2, noise)) @ design.T
-    spread = np.sqrt(abs(np.diag(inverse @ scatter @ inverse)) * max(first.patch, other.patch))
+    patch = max(first.patch, other.patch) / stride
+    scatter = _products(design * weight**2 * np.maximum(residual**2, noise), design)
+    spread = np.sqrt(abs(np.diag(inverse @ scatter @ inverse)) * patch)
     errors = failed.errors.copy()
     errors[[*free, -1]] = spread[:-1]
-    return _Match(shift, float(throughput), errors, float(fit @ votes))
+    return _Match(
+        shift, float(throughput), errors, stride * float(np.sum(fit * votes)), points[:, fit == 0]
+    )
+
+
+def _products(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """left @ right.T without BLAS, whose threads would fight those of the tiles."""
+    return np.einsum("ik,jk->ij", left, right)
 
 
 def _slope(image: np.ndarray, points: np.ndarray, axis: int) -> np.ndarray:

@@ -155,7 +155,7 @@ def _busiest(
     detail = np.abs(root - ndimage.uniform_filter(root, 3)) * ndimage.minimum_filter(seen, 3)
     size = patch_shape(means.shape, max(60_000 // int(np.prod(cell)), 1))
     score = ndimage.uniform_filter(detail, size, mode="constant")
-    places = []
+    places: list[tuple[int, ...]] = []
     while len(places) < 4 and score.max() >= 0:
         peak = np.unravel_index(np.argmax(score), score.shape)
         places.append(tuple(int(p * c + c // 2) for p, c in zip(peak, cell, strict=True)))

@@ -28,11 +28,12 @@ def influence_trace(
     """vᵀWA (AᵀW²A + λLᵀL)⁻¹ AᵀWv on the free pixels, with W = 1/√(Ax + σ²) on `inliers`."""
     W2 = inliers / point.m
     rhs = objective.blur.adjoint(np.sqrt(W2) * v)
+    free = (point.x > 0).astype(np.float32)
     y = yield from projected_pcg(
         partial(objective.hessian_times, W2),
         rhs,
-        (point.x > 0).astype(np.float32),
-        paper_preconditioner(objective, W2),
+        free,
+        paper_preconditioner(objective, W2, free),
         tolerance,
         150,
     )

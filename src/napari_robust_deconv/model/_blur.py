@@ -21,6 +21,12 @@ def core_radius(psf: np.ndarray, share: float = 0.999) -> tuple[int, ...]:
     return tuple(radii)
 
 
+def line_through_peak(psf: np.ndarray, axis: int) -> np.ndarray:
+    """The PSF along `axis` through its highest pixel, as a share of that pixel."""
+    lines = np.moveaxis(psf, axis, -1).reshape(-1, psf.shape[axis])
+    return lines[np.argmax(lines.max(axis=1))] / psf.max()
+
+
 def padded_shape(
     space: Sequence[int],
     psf_shape: Sequence[int],
@@ -134,7 +140,7 @@ class Blur:
 
     def crop(self, array: np.ndarray) -> np.ndarray:
         """A view of the part that the frames see."""
-        return array[(..., *self.window)]
+        return array[(slice(None),) * (array.ndim - len(self.window)) + self.window]
 
 
 def laplacian_eigenvalues(shape: Sequence[int]) -> np.ndarray:

@@ -63,7 +63,7 @@ def _penalty(
             for i in range(n):
                 subtotal += weight[i + 1] * (norm[i] - np.float32(delta))
                 norm[i] = weight[i + 1] / norm[i]
-            total += subtotal
+            total += np.float64(subtotal)
             for i in range(n):
                 xx[i + 2] *= norm[i]
                 yy[i + 2] *= norm[i]

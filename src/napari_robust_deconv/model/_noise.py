@@ -100,8 +100,8 @@ def measure_noise(patches: Sequence[tuple[np.ndarray, np.ndarray]]) -> NoiseCurv
             samples.append(_differences(patch.astype(np.float64), sound))
     if sum(level.size for level, _ in samples) < 8:
         variance = max(float(np.var(values - levels)) if levels.size else 0.0, _tiny(span))
-        level = float(np.median(values))
-        return NoiseCurve(np.array([level]), np.array([variance]), np.ones(1), level, span)
+        middle = float(np.median(values))
+        return NoiseCurve(np.array([middle]), np.array([variance]), np.ones(1), middle, span)
     means, squares = (np.concatenate(part) for part in zip(*samples, strict=True))
     groups = _groups(means)
     overlap = _OVERLAP ** min(patches[0][0].ndim, 2)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import ndimage
 
+from ._blur import line_through_peak
 from ._filters import despeckled
 
 #: Flat-fielding leaves a saturated plateau this uneven.
@@ -52,10 +53,9 @@ def _steepest_fall(psf: np.ndarray) -> float:
 
     No other unclipped scene falls off faster.
     """
-    peak = np.unravel_index(np.argmax(psf), psf.shape)
     falls = []
-    for line in (psf[(*peak[:-1], slice(None))], psf[(*peak[:-2], slice(None), peak[-1])]):
-        line = np.pad(line, 1) / line.max()
+    for axis in (-2, -1):
+        line = np.pad(line_through_peak(psf, axis), 1)
         at = int(np.argmax(line))
         width = np.sqrt(1 / max(-np.log(max(line[at - 1] * line[at + 1], 1e-9)), 1e-9))
         # A Gaussian of that width, half a pixel further out on average.

@@ -34,7 +34,7 @@ def _loss(
 ) -> float:
     """Σρ, with each pixel's β² in `limit`. Fills z and D, and turns `blurred` into Ax + σ²."""
     zero, half, one = np.float32(0), np.float32(0.5), np.float32(1)
-    total = 0.0
+    total = np.float64(0)
     for i in range(data.size):
         m = max(blurred[i], zero) + base[i]
         blurred[i] = m
@@ -47,7 +47,7 @@ def _loss(
         ratio = data[i] * inverse
         z[i] = half * r * inverse * (one + ratio) if inlier else zero
         D[i] = ratio * ratio * inverse if inlier else zero
-    return 0.5 * total
+    return 0.5 * float(total)
 
 
 @kernel

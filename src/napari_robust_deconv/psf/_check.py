@@ -8,6 +8,7 @@ import numpy as np
 from scipy import ndimage
 
 from .._errors import warn
+from ..model._blur import line_through_peak
 
 #: The share of the light that trimming may drop from each axis.
 _TRIMMED = 1e-5
@@ -37,10 +38,9 @@ def warn_if_narrow(psf: np.ndarray) -> None:
 
 def half_maximum_widths(psf: np.ndarray) -> list[float]:
     """The FWHM in pixels on each axis, along the lines through the peak."""
-    peak = np.unravel_index(np.argmax(psf), psf.shape)
     widths = []
     for axis in range(psf.ndim):
-        line = np.pad(psf[(*peak[:axis], slice(None), *peak[axis + 1 :])], 1) / psf[peak]
+        line = np.pad(line_through_peak(psf, axis), 1)
         first, last = np.flatnonzero(line >= 0.5)[[0, -1]]
         before = (line[first] - 0.5) / (line[first] - line[first - 1])
         after = (line[last] - 0.5) / (line[last] - line[last + 1])

@@ -68,7 +68,7 @@ def combine(
         correction, weight = _consensus(stamps, radius) if round_ == 0 else _mean_residual(stamps)
         stack = psf + correction
         weight /= clumping(correction, weight, fwhm, radius > 0.5 * min(half[-2:]))
-        smooth, centre, sky = fit_smooth(stack, weight, smooth, try_halo=round_ > 0)
+        smooth, centre, sky = fit_smooth(stack, weight, smooth, explore=round_ > 0)
         psf = smooth(offsets - centre[:, None]).reshape(shape)
         detail = significant_rings(stack - sky - psf, weight)
         if len(stamps) >= FEWEST_TO_STACK or ndim == 3:

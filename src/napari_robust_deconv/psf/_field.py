@@ -155,7 +155,9 @@ def _coarse_sky(data: np.ndarray) -> np.ndarray:
         return np.zeros((1, 1), np.float32)
     nearest = ndimage.distance_transform_edt(np.isnan(levels), None, False, True)
     levels = levels[tuple(nearest)]
-    sky = ndimage.median_filter(levels, 3, mode="nearest")
+    # Mirrored through the edge values, so that the median keeps a slope up to the border.
+    mirrored = np.pad(levels, 1, "reflect", reflect_type="odd")
+    sky = ndimage.median_filter(mirrored, 3)[1:-1, 1:-1]
     for axis, (places, length) in enumerate(zip(centres, data.shape[-2:], strict=True)):
         if len(places) > 1:
             sky = make_interp_spline(places, sky, k=1, axis=axis)(np.arange(length))

@@ -12,7 +12,7 @@ from ._grid import Shape, array_shape, finite, integrate, normalised, offsets, p
 FWHM_PER_SIGMA = math.sqrt(8 * math.log(2))
 _GAUSSIAN_REACH = 4.5  # standard deviations; leaves out 1e-5 of the light
 _LONGEST_REACH = 12.0  # FWHM; power-law wings have to be cut somewhere
-_AIRY_FWHM = 3.232680  # in units of the argument of 2 J1(v) / v
+AIRY_FWHM = 3.232680  # in units of the argument of 2 J1(v) / v
 
 
 def gaussian(
@@ -129,7 +129,7 @@ def airy(
         return 2 * special.j1(v) / v
 
     def profile(y: np.ndarray, x: np.ndarray) -> np.ndarray:
-        v = _AIRY_FWHM * np.hypot(y / widths[0], x / widths[1])
+        v = AIRY_FWHM * np.hypot(y / widths[0], x / widths[1])
         return (disc(v) - hole**2 * disc(hole * v)) ** 2
 
     sizes = array_shape(shape, [_LONGEST_REACH * width for width in widths])
@@ -138,7 +138,7 @@ def airy(
 
 def diffraction_widths(na: float, wavelength: float, pixel: Sequence[float]) -> tuple[float, ...]:
     """The Airy pattern's FWHM in pixels; refuses what can only be a slip of units."""
-    fwhm = _AIRY_FWHM * positive("wavelength", wavelength) / (2 * math.pi * positive("na", na))
+    fwhm = AIRY_FWHM * positive("wavelength", wavelength) / (2 * math.pi * positive("na", na))
     widths = tuple(fwhm / size for size in pixel)
     if min(widths) < 0.02 or max(widths) > 150:
         raise ValueError(

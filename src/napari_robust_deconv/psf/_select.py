@@ -106,7 +106,7 @@ def saturation_level(field: Field, peaks: list[np.ndarray]) -> float:
             lower, upper = np.percentile(light[top], [25, 75])
             if upper - lower < 0.04 * height:
                 level = min(level, float(np.median(light[top])))
-    if not field.noiseless and highest >= 20:
+    if not field.noiseless:
         level = min(level, _repeated_top(field, cores, highest))
     return level
 
@@ -118,7 +118,7 @@ def _repeated_top(field: Field, cores: np.ndarray, highest: float) -> float:
     if len(values) < 2:
         return math.inf
     quantum = np.diff(values).min()
-    for index in np.flatnonzero((counts > 1) & (values > 0.8 * highest))[::-1]:
+    for index in np.flatnonzero((counts > 1) & (values > max(0.8 * highest, 20)))[::-1]:
         value, count = values[index], counts[index]
         if counts[index + 1 :].sum() > count / 2:
             continue
@@ -133,7 +133,8 @@ def _reaches(field: Field, peak: np.ndarray, widths: np.ndarray, level: float) -
     core = window(peak, widths / 2, field.data.shape)
     # A hit may reach the level too, but then the pixels round it are far below.
     high = field.data[core] >= _NEAR_SATURATION * level
-    return bool(np.any(high & (field.despiked[core] > 0.02 * level)))
+    least = np.clip(0.3 * (widths[-2:].min() - 3.5), 0.02, 0.7)
+    return bool(np.any(high & (field.despiked[core] > least * level)))
 
 
 def _has_cliffs(field: Field, peak: np.ndarray, widths: np.ndarray) -> bool:
@@ -198,7 +199,11 @@ def _point_like(sources: list[Source], slack: float) -> tuple[np.ndarray, float]
     support = np.array([votes[distance(shape) < 1].sum() for shape in shapes])
     # A bright, well-fitted source speaks for itself; faint ones could be narrow by chance.
     credible = (support >= min(0.25 * support.max(), 3)) & (votes >= min(0.5, votes.max() / 2))
-    wide = credible & (fwhm >= _HIT_WIDTH)
+    # A short track looks like a long, narrow star; only company makes such a shape believable.
+    minor, major = np.exp(np.linalg.eigvalsh(shapes[:, -2:, -2:])).T
+    believable = credible & ((major < 1.5 * minor) | (support > 0.6 * max(support.max(), 3)))
+    credible = believable if believable.any() else credible
+    wide = credible & (minor >= _HIT_WIDTH)
     if wide.any() and 1.5 * support[wide].max() >= support.max():
         credible = wide
     elif not credible.any():

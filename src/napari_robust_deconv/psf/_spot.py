@@ -7,8 +7,10 @@ from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
+from scipy import special
 
 from ._field import Field, window
+from ._models import AIRY_FWHM
 
 _TYPICAL_WINGS = 0.2
 _SHEARS = {ndim: np.triu_indices(ndim, 1) for ndim in (2, 3)}
@@ -30,17 +32,26 @@ def stretch(form: np.ndarray, ndim: int) -> np.ndarray:
     return matrix * (2 * np.exp(-form[:ndim]))[:, None]
 
 
-def spot(offsets: np.ndarray, form: np.ndarray, wings: float, nodes: int) -> np.ndarray:
+def spot(offsets: np.ndarray, form: np.ndarray, wings: float | None, nodes: int) -> np.ndarray:
     """A spot of height 1, averaged over the pixels at `offsets` (one row an axis).
 
-    `wings` is 1 / beta, so that it goes smoothly to a Gaussian at 0.
+    `wings` is 1 / beta, so that it goes smoothly to a Gaussian at 0. None is Airy's pattern.
     """
     matrix = stretch(form, len(offsets))
     samples, weights = _pixel_samples(nodes)
     scaled = (matrix @ offsets)[:, None, :] + (matrix[:, -2:] @ samples.T)[:, :, None]
     radius2 = np.einsum("ijk,ijk->jk", scaled, scaled)
+    if wings is None:
+        return weights.ravel() @ _airy(np.sqrt(radius2))
     wings = max(wings, 1e-6)
     return weights.ravel() @ np.exp(np.log1p(math.expm1(wings * math.log(2)) * radius2) / -wings)
+
+
+def _airy(radius: np.ndarray) -> np.ndarray:
+    """Airy's pattern, with the far rings fading to their mean as they do in any real band."""
+    v = np.maximum(AIRY_FWHM / 2 * radius, 1e-9)
+    sharp = np.clip(2 - v / 9, 0, 1)
+    return sharp * (2 * special.j1(v) / v) ** 2 + (1 - sharp) * 4 / (np.pi * v**3)
 
 
 def round_form(widths: Sequence[float] | np.ndarray) -> np.ndarray:

@@ -15,15 +15,16 @@ from ._spot import axis_widths, spot
 
 _HEAVIEST_WINGS = 1 / 1.5  # light falls as the cube of radius, as it does behind a sharp aperture
 _HALO_EVIDENCE = 20.0  # the fall in chi-squared that a second component must bring
+_AIRY_EVIDENCE = 6.0
 
 
 @dataclass(frozen=True, eq=False)
 class Smooth:
-    """A Moffat spot, and perhaps a wider round one under it."""
+    """A Moffat or Airy spot, and perhaps a wider round one under it."""
 
     height: float
     form: np.ndarray
-    wings: float
+    wings: float | None
     halo: tuple[float, float, float] | None = None  # log of its share of the height, of its width
 
     def __call__(self, offsets: np.ndarray) -> np.ndarray:
@@ -46,9 +47,12 @@ def grid(shape: tuple[int, ...]) -> np.ndarray:
 
 
 def fit_smooth(
-    stack: np.ndarray, weight: np.ndarray, start: Smooth, try_halo: bool
+    stack: np.ndarray, weight: np.ndarray, start: Smooth, explore: bool
 ) -> tuple[Smooth, np.ndarray, float]:
-    """The smooth model of `stack`, how far it is off centre, and the sky left under it."""
+    """The smooth model of `stack`, how far it is off centre, and the sky left under it.
+
+    With `explore`, a halo and Airy's pattern are tried as well as a plain Moffat spot.
+    """
     from scipy.optimize import least_squares
 
     ndim = stack.ndim
@@ -60,35 +64,41 @@ def fit_smooth(
     root = (1 / weights + (0.03 * start(offsets)) ** 2) ** -0.5
     count = 3 + ndim + len(start.form)
 
-    def unpack(p: np.ndarray) -> tuple[Smooth, np.ndarray, float]:
+    def unpack(p: np.ndarray, airy: bool) -> tuple[Smooth, np.ndarray, float]:
         halo = (p[count], p[count + 1], p[count + 2]) if len(p) > count else None
-        smooth = Smooth(p[0], p[3 + ndim : count], p[1] if ndim == 2 else 0.0, halo)
+        wings = None if airy else p[1] if ndim == 2 else 0.0
+        smooth = Smooth(p[0], p[3 + ndim : count], wings, halo)
         return smooth, p[3 : 3 + ndim], p[2] * 1e-3 if ndim == 2 else 0.0
 
-    def errors(p: np.ndarray) -> np.ndarray:
-        smooth, centre, sky = unpack(p)
+    def errors(p: np.ndarray, airy: bool) -> np.ndarray:
+        smooth, centre, sky = unpack(p, airy)
         misfit = (smooth(offsets - centre[:, None]) + sky - values) * root
         # Where the data say nothing about the wings, they are those of ordinary seeing.
         return np.append(misfit, [(p[1] - 0.25) / 0.2, 1e-3 * p[2]])
 
-    def solve(halo: tuple[float, ...]) -> tuple[float, np.ndarray]:
-        p = np.concatenate([[start.height, start.wings, 0], np.zeros(ndim), start.form, halo])
+    def solve(halo: tuple[float, ...], airy: bool = False) -> tuple[float, np.ndarray]:
+        wings = 0.25 if start.wings is None else start.wings
+        p = np.concatenate([[start.height, wings, 0], np.zeros(ndim), start.form, halo])
         low = np.concatenate([[0, 0, -np.inf], -widths, start.form - 1, [-14, 0.3, 0]])
         widest = max(math.log(min(stack.shape) / 4 / widths.mean()), 0.5)
         high = [[np.inf, _HEAVIEST_WINGS, np.inf], widths, start.form + 1]
         limits = low[: len(p)], np.concatenate([*high, [0, widest, _HEAVIEST_WINGS]])[: len(p)]
         fit = least_squares(
             errors, np.clip(p, *limits), bounds=limits, x_scale="jac", loss="soft_l1",
-            f_scale=3.0, ftol=1e-4, max_nfev=30,
+            f_scale=3.0, ftol=1e-4, max_nfev=30, args=(airy,),
         )  # fmt: skip
         return 2 * fit.cost, fit.x
 
     cost, best = solve(())
-    if try_halo and ndim == 2:
-        halo_cost, with_halo = solve(start.halo or (-4.0, 1.0, 0.4))
-        if cost - halo_cost > _HALO_EVIDENCE * max(halo_cost / len(values), 1):
-            best = with_halo
-    return unpack(best)
+    if not explore or ndim == 3:
+        return unpack(best, False)
+    unit = max(cost / len(values), 1)
+    halo_cost, with_halo = solve(start.halo or (-4.0, 1.0, 0.4))
+    if cost - halo_cost > _HALO_EVIDENCE * max(halo_cost / len(values), 1):
+        cost, best = halo_cost, with_halo
+    airy_cost, as_airy = solve((), airy=True)
+    airy = cost - airy_cost > _AIRY_EVIDENCE * unit
+    return unpack(as_airy if airy else best, airy)
 
 
 def _binned_outskirts(

@@ -16,8 +16,9 @@ from ._preconditioner import scaled_circulant
 _HALVINGS = 20
 
 
-def paper_preconditioner(objective: TalwarObjective, D: np.ndarray) -> Operator:
-    return scaled_circulant(objective.blur, D, objective.lam, objective.penalty_spectrum)
+def paper_preconditioner(objective: TalwarObjective, D: np.ndarray, free: np.ndarray) -> Operator:
+    held = 1 - float(free.mean())
+    return scaled_circulant(objective.blur, D, objective.lam, objective.penalty_spectrum, held)
 
 
 @dataclass
@@ -33,7 +34,7 @@ class Newton:
     max_steps: int = 60
     cg_tolerance: float = 0.1
     max_cg_steps: int = 100
-    preconditioner: Callable[[TalwarObjective, np.ndarray], Operator] = paper_preconditioner
+    preconditioner: Callable[[TalwarObjective, np.ndarray, np.ndarray], Operator] = paper_preconditioner
     converged: bool = False
     cg_steps: int = 0
     history: list[float] = field(default_factory=list)
@@ -57,7 +58,7 @@ class Newton:
             partial(objective.hessian_times, point.D),
             -gradient,
             free,
-            self.preconditioner(objective, point.D),
+            self.preconditioner(objective, point.D, free),
             self.cg_tolerance,
             self.max_cg_steps,
         )

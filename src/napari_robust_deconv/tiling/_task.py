@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
+
+import numpy as np
 
 from .._errors import collected
 from .._result import Result, Steps, finish, within
@@ -40,6 +43,8 @@ class Task:
             steps = calibrate(observation, self.settings, like=calibration)
             calibration = yield from within(steps, 0, 0)
             ffts = calibration.ffts
+        if not observation.read()[1].any():
+            return self._cropped(self._sky_alone(observation, calibration), ffts)
         fit = restore(observation, self.settings, calibration.crop(self.region), self.tuning)
         while True:
             try:
@@ -54,6 +59,18 @@ class Task:
         """The result and its warnings, for a worker that cannot report as it goes."""
         with collected() as messages:
             return finish(self.steps(*arrays)), messages
+
+    def _sky_alone(self, observation: Observation, calibration: Calibration) -> Result:
+        """All that can be said of a tile with no valid pixel, such as a gap in a mosaic."""
+        shape = observation.frames.shape
+        sky = observation.background
+        if sky is None:
+            meshes = calibration.crop(self.region).sky
+            sky = [np.broadcast_to(mesh.render(shape[1:]), shape[1:]) for mesh in meshes]
+        model = np.array(sky, np.float32)
+        lam = math.nan if self.tuning is None else self.tuning.lam
+        nothing = np.zeros(shape, np.float32)
+        return Result(model[0], nothing > 0, nothing, model, lam, calibration.noise, True, 0)
 
     def _snapshot(self, build: Callable[[], Result], ffts: int) -> Result:
         return self._cropped(build(), ffts)

@@ -53,7 +53,7 @@ class DeconvolveWidget(Container):
         self._preview = Preview(self.native, self._viewer, c, self.report)
         self._forecast = Forecast(self.native, c, self.report, self._job)
         self._actions = Actions(self._viewer, c, self.report, self._job)
-        self._watcher = Watcher(self._viewer)
+        self._watcher = Watcher(self._viewer, self.native)
         self._source: Any = None
         self._so_far: Finished | None = None
         self._showing: Iterator[None] | None = None
@@ -108,7 +108,6 @@ class DeconvolveWidget(Container):
         watcher.view_changed.connect(self._preview.follow_view)
         watcher.theme_changed.connect(self.report.use_theme)
         self.native_parent_changed.connect(self._on_parent)
-        self.native.destroyed.connect(lambda: watcher.stop())
 
     def _on_parent(self, parent: Any) -> None:
         """Closing the dock sends no event: the widget only loses its parent."""

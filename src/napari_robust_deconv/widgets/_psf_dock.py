@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from magicgui.widgets import CheckBox, ComboBox, Container, PushButton
-from qtpy.QtWidgets import QSizePolicy
 
 from . import _psf_layers as layers
 from . import _psf_work as work
@@ -20,7 +19,7 @@ from ._inputs import (
     size_ratio,
     stated_sampling,
 )
-from ._psf_fields import MEASURE, METHODS, RESAMPLE, model_arguments, number_boxes
+from ._psf_fields import MEASURE, METHODS, RESAMPLE, arrange, model_arguments, number_boxes
 from ._psf_plot import ProfilePlot, PsfPicture
 from ._runner import Outcome, Runner, describe
 from ._view import position_in
@@ -58,17 +57,13 @@ class PsfWidget(Container):
                 *self._boxes.values(),
                 PushButton(name="make_button", text="Make PSF"),
                 PushButton(name="cancel_button", text="Cancel", visible=False),
-            ]
+            ],
+            labels=False,
         )
         self.volume.tooltip = "Untick to measure a 2-D PSF in the plane on show."
         self.status, self.notes = Message(), Message()
         self.picture, self.profile = PsfPicture(), ProfilePlot()
-        for part in (self.status, self.notes, self.picture, self.profile):
-            self.native.layout().addWidget(part)
-            part.hide()
-        self.native.layout().addStretch()
-        self.native.layout().setSpacing(4)
-        self.native.setSizePolicy(QSizePolicy.Policy.Preferred, QSizePolicy.Policy.Preferred)
+        self._labels = arrange(self, (self.status, self.notes, self.picture, self.profile))
 
         self._runner = Runner(self.native)
         self._watcher = watcher = Watcher(self._viewer, self.native)
@@ -138,6 +133,8 @@ class PsfWidget(Container):
             wanted -= {"volume", "ratio_z"}
         for name in {name for _, names in METHODS.values() for name in names}:
             self[name].visible = name in wanted
+            if name in self._labels:
+                self._labels[name].setVisible(name in wanted)
         if image is None and method == MEASURE and not self.status.text():
             self.status.say(_NO_IMAGE)
         elif self.status.text() == _NO_IMAGE and (image is not None or method != MEASURE):

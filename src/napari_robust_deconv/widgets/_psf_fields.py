@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
-from magicgui.widgets import LineEdit
+from magicgui.widgets import Container, LineEdit
+from magicgui.widgets.bases import ButtonWidget
+from qtpy.QtWidgets import QFrame, QGridLayout, QLabel, QScrollArea, QSizePolicy, QWidget
 
 from ..psf._grid import finite
 
@@ -70,6 +72,35 @@ class NumberBox(LineEdit):
 
 def number_boxes() -> dict[str, NumberBox]:
     return {name: NumberBox(name) for name in _NUMBERS}
+
+
+def arrange(dock: Container, report: Sequence[QWidget]) -> dict[str, QLabel]:
+    """Lay the dock out as a form that scrolls on a small screen; returns the fields' labels."""
+    form, labels = QWidget(), {}
+    grid = QGridLayout(form)
+    grid.setContentsMargins(2, 2, 2, 2)
+    grid.setVerticalSpacing(4)
+    grid.setColumnStretch(1, 1)
+    for row, field in enumerate(dock):
+        if isinstance(field, ButtonWidget):
+            grid.addWidget(field.native, row, 0, 1, 2)
+        else:
+            labels[field.name] = QLabel(field.label)
+            grid.addWidget(labels[field.name], row, 0)
+            grid.addWidget(field.native, row, 1)
+    for row, part in enumerate(report, len(dock)):
+        grid.addWidget(part, row, 0, 1, 2)
+        part.hide()
+    grid.setRowStretch(grid.rowCount(), 1)
+    scroll = QScrollArea()
+    scroll.setWidget(form)
+    scroll.setWidgetResizable(True)
+    scroll.setFrameShape(QFrame.Shape.NoFrame)
+    scroll.setMinimumWidth(300)
+    dock.margins = (0, 0, 0, 0)
+    dock.native.layout().addWidget(scroll, 1)
+    dock.native.setSizePolicy(QSizePolicy.Policy.Preferred, QSizePolicy.Policy.Expanding)
+    return labels
 
 
 def model_arguments(

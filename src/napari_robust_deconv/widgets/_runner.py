@@ -10,7 +10,8 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from napari.qt.threading import GeneratorWorker
-from qtpy.QtCore import QObject, Signal
+from qtpy.compat import isalive
+from qtpy.QtCore import QCoreApplication, QObject, Signal
 
 from .._errors import DeconvolutionWarning
 from .._result import Progress
@@ -58,8 +59,9 @@ class Runner(QObject):
         self._outcome = Outcome()
         self._warnings: list[str] = []
         self._dropped = False
-        stop = self._stop = threading.Event()
-        self.destroyed.connect(lambda: stop.set())
+        self._stop = threading.Event()
+        application: Any = QCoreApplication.instance()
+        application.aboutToQuit.connect(self.drop)
 
     @property
     def busy(self) -> bool:
@@ -72,7 +74,7 @@ class Runner(QObject):
             return
         self._stop.clear()
         self._outcome, self._warnings, self._dropped = Outcome(stopped=True), [], False
-        worker = self._worker = GeneratorWorker(_drive, work, self._stop)
+        worker = self._worker = GeneratorWorker(_drive, work, self._is_wanted)
         worker.signals.warned.connect(self._on_warned)
         worker.signals.yielded.connect(self._on_yielded)
         worker.signals.returned.connect(self._on_returned)
@@ -88,6 +90,10 @@ class Runner(QObject):
         """Stop, and report nothing more of the running work."""
         self.stop()
         self._dropped = True
+
+    def _is_wanted(self) -> bool:
+        # Asked, not signalled: a slot on `destroyed` can crash when the collector frees the dock.
+        return not self._stop.is_set() and isalive(self)
 
     def _on_warned(self, details: tuple[Any, ...]) -> None:
         message, category = str(details[0]), details[1]
@@ -114,12 +120,12 @@ class Runner(QObject):
         self.idle.emit()
 
 
-def _drive(work: Work, stop: threading.Event) -> Generator[Any, None, Outcome]:
+def _drive(work: Work, is_wanted: Callable[[], bool]) -> Generator[Any, None, Outcome]:
     """Step `work`, and return a record of any failure: napari's workers hang on some errors."""
     reported = 0.0
     snapshot: Callable[[], Any] | None = None
     try:
-        while not stop.is_set():
+        while is_wanted():
             step = next(work)
             if not isinstance(step, Progress):
                 yield step

@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from psygnal import Signal
+from qtpy.compat import isalive
 
 from ._view import camera
 
@@ -20,8 +21,8 @@ class Watcher:
     view_changed = Signal()
     theme_changed = Signal(str)
 
-    def __init__(self, viewer: Any) -> None:
-        self._viewer = viewer
+    def __init__(self, viewer: Any, dock: Any) -> None:
+        self._viewer, self._dock = viewer, dock
         self._viewer_links: list[_Link] = []
         self._layer_links: list[_Link] = []
 
@@ -61,23 +62,28 @@ class Watcher:
         _disconnect(self._viewer_links)
         _disconnect(self._layer_links)
 
+    def _tell(self, signal: Any, *values: Any) -> None:
+        # A viewer's layers outlive its window.
+        if isalive(self._dock):
+            signal.emit(*values)
+
     def _on_list(self, event: Any) -> None:
-        self.layer_list_changed.emit(event.value)
+        self._tell(self.layer_list_changed, event.value)
 
     def _on_rename(self, event: Any) -> None:
-        self.layer_list_changed.emit(self._viewer.layers[event.index])
+        self._tell(self.layer_list_changed, self._viewer.layers[event.index])
 
     def _on_theme(self, _event: Any) -> None:
-        self.theme_changed.emit(self._viewer.theme)
+        self._tell(self.theme_changed, self._viewer.theme)
 
     def _on_view(self, _event: Any) -> None:
-        self.view_changed.emit()
+        self._tell(self.view_changed)
 
     def _on_pixels(self, _event: Any) -> None:
-        self.pixels_changed.emit()
+        self._tell(self.pixels_changed)
 
     def _on_geometry(self, _event: Any) -> None:
-        self.geometry_changed.emit()
+        self._tell(self.geometry_changed)
 
 
 def _connected(links: list[_Link]) -> list[_Link]:
