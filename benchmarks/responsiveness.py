@@ -12,9 +12,9 @@ import time
 import napari
 import numpy as np
 from qtpy.QtCore import QEventLoop, QTimer
+from scenes import star_field
 
 from napari_robust_deconv.widgets._view import camera
-from scenes import star_field
 
 
 def wait(condition, limit=900):

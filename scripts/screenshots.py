@@ -1,6 +1,6 @@
 """Make the pictures in docs/images from the plugin's own samples.
 
-    xvfb-run -a -s "-screen 0 1366x768x24" python scripts/screenshots.py
+xvfb-run -a -s "-screen 0 1366x768x24" python scripts/screenshots.py
 """
 
 import time

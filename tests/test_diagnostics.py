@@ -2,8 +2,8 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-
 import scenes
+
 from napari_robust_deconv import GcvCurve, deconvolve
 from napari_robust_deconv._diagnostics import HISTOGRAM_EDGES, diagnose, gcv_remark
 from napari_robust_deconv._settings import Settings

@@ -34,7 +34,9 @@ class Newton:
     max_steps: int = 60
     cg_tolerance: float = 0.1
     max_cg_steps: int = 100
-    preconditioner: Callable[[TalwarObjective, np.ndarray, np.ndarray], Operator] = paper_preconditioner
+    preconditioner: Callable[[TalwarObjective, np.ndarray, np.ndarray], Operator] = (
+        paper_preconditioner
+    )
     converged: bool = False
     cg_steps: int = 0
     history: list[float] = field(default_factory=list)
