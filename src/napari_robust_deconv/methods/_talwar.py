@@ -9,6 +9,7 @@ import numpy as np
 
 from .._result import GcvCurve, Result, Steps
 from ..model._compiled import dot
+from ..model._filters import despeckled
 from ..model._talwar import Point, TalwarObjective
 from ..solvers._gcv import LambdaSearch, gcv_score, probe
 from ..solvers._newton import Newton, paper_preconditioner
@@ -16,6 +17,8 @@ from ..solvers._pcg import projected_pcg
 from ._fit import Problem, reporting
 from ._observation import Tuning
 from ._start import median_scene
+
+_MEDIAN_REACHES = (1, 2, 1)
 
 
 def influence_trace(
@@ -47,11 +50,11 @@ class TalwarFit:
 
     def __init__(self, problem: Problem, beta: float) -> None:
         self.problem, self.beta = problem, beta
-        # The objective is not convex: from zero, every bright pixel would be rejected.
-        start = median_scene(problem, reaches=(1, 2, 1))
+        start = median_scene(problem, _MEDIAN_REACHES)
         self.objective = TalwarObjective(problem.blur, problem.counts, beta, self._first_lam(start))
         self.newton = Newton(self.objective, self.objective.at(start))
         self.gcv: GcvCurve | None = None
+        self._approached = not np.isfinite(beta)
 
     @staticmethod
     def _first_lam(x: np.ndarray) -> float:
@@ -61,8 +64,24 @@ class TalwarFit:
 
     def _solve(self, lam: float) -> Generator[None, None, None]:
         self.objective.lam = lam
+        if not self._approached:
+            yield from self._approach()
         self.newton = Newton(self.objective, self.objective.at(self.newton.point.x))
         yield from self.newton.run()
+
+    def _approach(self) -> Generator[None, None, None]:
+        """Fit the pixels that agree with their neighbours, roughly and without rejection.
+
+        J is not convex: far from the solution it rejects every bright pixel, and few come back.
+        """
+        counts, objective = self.problem.counts, self.objective
+        median = despeckled(counts.data, len(self.problem.blur.shape), _MEDIAN_REACHES)
+        usual = np.square(counts.data - median) <= self.beta**2 * np.maximum(median, counts.base)
+        objective.reject(np.inf, counts.valid & (usual | counts.trusted))
+        self.newton = Newton(objective, objective.at(self.newton.point.x), tolerance=0.25)
+        yield from self.newton.run()
+        objective.reject(self.beta, counts.valid)
+        self._approached = True
 
     def prepare(self, tuning: Tuning | None, span: tuple[float, float]) -> Steps[None]:
         """Undo a search for lambda that was left half-way; the paper's method has no pilot."""

@@ -25,14 +25,15 @@ def paper_preconditioner(objective: TalwarObjective, D: np.ndarray, free: np.nda
 class Newton:
     """A run of projected Newton. `point` is the best iterate, and `history` J at each.
 
-    It ends when a step moves x by less than `tolerance` of its norm.
+    It ends when a step moves x by less than `tolerance` of its norm, and lowers J by less than
+    `tolerance`² / 4 for each pixel: x creeps while rejected pixels are coming back, but J does not.
     """
 
     objective: TalwarObjective
     point: Point
-    tolerance: float = 3e-3
+    tolerance: float = 0.02
     max_steps: int = 60
-    cg_tolerance: float = 0.1
+    cg_tolerance: float = 0.3
     max_cg_steps: int = 100
     preconditioner: Callable[[TalwarObjective, np.ndarray, np.ndarray], Operator] = (
         paper_preconditioner
@@ -49,7 +50,9 @@ class Newton:
             self._backtrack(step)
             self.history.append(self.point.value)
             change = self.point.x - before.x
-            self.converged = dot(change, change) <= self.tolerance**2 * dot(before.x, before.x)
+            settled = before.value - self.point.value <= self.tolerance**2 / 4 * change.size
+            still = dot(change, change) <= self.tolerance**2 * dot(before.x, before.x)
+            self.converged = settled and still
 
     def _direction(self) -> Generator[None, None, np.ndarray]:
         objective, point = self.objective, self.point
