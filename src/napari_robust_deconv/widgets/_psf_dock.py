@@ -63,7 +63,7 @@ class PsfWidget(Container):
         self.volume.tooltip = "Untick to measure a 2-D PSF in the plane on show."
         self.status, self.notes = Message(), Message()
         self.picture, self.profile = PsfPicture(), ProfilePlot()
-        self._labels = arrange(self, (self.status, self.notes, self.picture, self.profile))
+        self._captions = arrange(self, (self.status, self.notes, self.picture, self.profile))
 
         self._runner = Runner(self.native)
         self._watcher = watcher = Watcher(self._viewer, self.native)
@@ -133,8 +133,8 @@ class PsfWidget(Container):
             wanted -= {"volume", "ratio_z"}
         for name in {name for _, names in METHODS.values() for name in names}:
             self[name].visible = name in wanted
-            if name in self._labels:
-                self._labels[name].setVisible(name in wanted)
+            if name in self._captions:
+                self._captions[name].setVisible(name in wanted)
         if image is None and method == MEASURE and not self.status.text():
             self.status.say(_NO_IMAGE)
         elif self.status.text() == _NO_IMAGE and (image is not None or method != MEASURE):
