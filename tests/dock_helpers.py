@@ -1,5 +1,6 @@
 """A real napari window with the Deconvolve dock in it, shared by the dock's tests."""
 
+import gc
 import os
 
 import numpy as np
@@ -94,11 +95,14 @@ def window(qapp):
     viewer.window.resize(1366, 740)
     yield viewer
     viewer.close()
+    gc.unfreeze()
 
 
 @pytest.fixture
 def user(window, qtbot):
     session = Session(window, qtbot)
+    # napari collects garbage for every layer that it removes, which is slow on a full heap.
+    gc.freeze()
     yield session
     session.close()
     window.layers.clear()

@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 from dock_helpers import PSF, star_field, user, window  # noqa: F401
 from qtpy.QtCore import QPointF, Qt, QThreadPool
+from qtpy.QtGui import QOpenGLContext
 
 from napari_robust_deconv import deconvolve
 from napari_robust_deconv.psf import gaussian
@@ -125,6 +126,20 @@ def test_the_preview_goes_when_unticked_deleted_or_left_without_an_input(user):
     user.viewer.layers.remove(source)
     user.wait()
     assert user.names == ["psf"]
+
+
+def test_layers_are_freed_in_the_opengl_context_of_the_canvas(user, monkeypatch):
+    canvas, contexts = user.viewer.window._qt_viewer.canvas.native, []
+    monkeypatch.setattr(
+        "vispy.gloo.glir.GlirVertexBuffer.delete",
+        lambda _: contexts.append(QOpenGLContext.currentContext()),
+    )
+    user.add()
+    previewed(user)
+    user.frame.window().repaint()
+    canvas.doneCurrent()
+    user.dock.preview.value = False
+    assert set(contexts) == {canvas.context()}
 
 
 def test_gcv_fills_in_lambda_and_a_click_on_its_curve_sets_another(user):

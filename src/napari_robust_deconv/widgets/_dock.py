@@ -11,6 +11,7 @@ from qtpy.QtCore import QTimer
 from .._result import Noise
 from . import _work
 from ._actions import Actions
+from ._canvas import guard_layer_removal
 from ._controls import CALIBRATION, Controls
 from ._forecast import Forecast
 from ._job import Job
@@ -43,6 +44,7 @@ class DeconvolveWidget(Container):
             raise ValueError("The Deconvolve dock needs a napari viewer; open one first.")
         # napari's proxy would wrap our classes too: their package's name starts with "napari".
         self._viewer: Any = getattr(viewer, "__wrapped__", viewer)
+        guard_layer_removal(self._viewer)
         self._open = False
         self._controls = c = Controls(self._viewer)
         super().__init__(widgets=c.widgets, labels=False)
