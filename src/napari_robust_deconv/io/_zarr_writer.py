@@ -242,13 +242,13 @@ class ResultWriter:
         content: dict[str, Any] = {
             "multiscales": [{"name": title, "axes": axes, "datasets": datasets}]
         }
-        model: Any = v05.Image
-        if role == "outliers":
-            content["image-label"] = {"colors": [{"label-value": 1, "rgba": [255, 64, 64, 255]}]}
-            model = v05.LabelImage
-        return model.model_validate(content).model_dump(
+        image = v05.Image.model_validate(content).model_dump(
             mode="json", by_alias=True, exclude_none=True
         )
+        if role == "outliers":
+            # Added afterwards: yaozarrs makes the label a float, which other readers refuse.
+            image["image-label"] = {"colors": [{"label-value": 1, "rgba": [255, 64, 64, 255]}]}
+        return image
 
 
 def _distinct_letters(axes: str, path: Path) -> str:

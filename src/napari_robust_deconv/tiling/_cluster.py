@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import itertools
 import sys
+import threading
 from collections.abc import Generator, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
@@ -72,10 +73,11 @@ def run_on_cluster(
 ) -> Generator[int, None, None]:
     """Yields the cluster's number of threads. Dask runs a lost worker's tiles again."""
     import dask
-    from distributed import wait
 
     waiting = iter(tasks)
     sent: dict[Any, Task] = {}
+    # Not distributed.wait, which serves the default client only.
+    news = threading.Event()
     try:
         while True:
             threads = sum(client.nthreads().values())
@@ -85,11 +87,13 @@ def run_on_cluster(
                 work = dask.delayed(partial(Task.run, task), name=None, pure=False)(*pixels(task))
                 # Pixels held in memory travel in the graph; scattered ones die with their worker.
                 with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1TB"}):
-                    sent[client.compute(work, priority=-task.number)] = task
+                    future = client.compute(work, priority=-task.number)
+                sent[future] = task
+                future.add_done_callback(lambda _: news.set())
             if not sent:
                 return
-            with suppress(TimeoutError):
-                wait(list(sent), timeout=HEARTBEAT, return_when="FIRST_COMPLETED")
+            news.wait(HEARTBEAT)
+            news.clear()
             for future in [future for future in sent if future.done()]:
                 keep(sent.pop(future), *future.result())
                 future.release()
