@@ -6,7 +6,11 @@ from scenes import blur, galaxies, moffat, texture
 from scipy import ndimage
 
 from napari_robust_deconv import DeconvolutionWarning
+from napari_robust_deconv._result import Noise, finish
 from napari_robust_deconv.methods._align import align
+from napari_robust_deconv.methods._match_skies import match_skies
+from napari_robust_deconv.methods._observation import Calibration, Observation
+from napari_robust_deconv.model._sky import SkyMesh
 
 SIZE = 160
 
@@ -120,3 +124,28 @@ def test_flat_tiny_or_unseen_frames_change_nothing(shape, seen):
     psf = np.ones((3,) * len(shape)) / 3 ** len(shape)
     found = run(np.zeros((2, *shape)), [psf] * 2, np.full((2, *shape), seen))
     np.testing.assert_array_equal(found[1], psf)
+
+
+def matched_skies(scene, skies, floors, source="estimated"):
+    rng = np.random.default_rng(6)
+    truth = SCENES[scene](rng)
+    exposures = [(4, np.zeros(2), 1), (3, np.array([3.4, -6.7]), 0.6), (5, np.array([-5, 2]), 1.7)]
+    frames = [expose(truth, rng, *e, trail=f == 1) + skies[f] for f, e in enumerate(exposures)]
+    psfs = tuple(spot(fwhm, shift) * throughput for fwhm, shift, throughput in exposures)
+    noise = tuple(Noise(5, 1, -100, floor, {"background": source}) for floor in floors)
+    meshes = tuple(SkyMesh.flat(floor, 2) for floor in floors)
+    calibration = Calibration(noise, meshes, psfs, (np.inf,) * 3)
+    matched = finish(match_skies(Observation(np.array(frames), psfs), calibration))
+    return [sky.render((SIZE, SIZE)) for sky in matched.sky]
+
+
+@pytest.mark.parametrize("scene", ["stars", "texture"])
+def test_a_wrong_floor_and_a_gradient_are_tied_to_the_other_frames(scene):
+    skies = [50, 200 + np.linspace(0, 80, SIZE), 0]
+    found = matched_skies(scene, skies, (-40, 200, 0))
+    for sky, true in zip(found, skies, strict=True):
+        assert abs(sky - true).max() < 4  # the noise is at least 11
+
+
+def test_given_skies_are_never_moved():
+    assert matched_skies("stars", [50, 0, 0], (0, 0, 0), "given") == [0, 0, 0]

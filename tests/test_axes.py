@@ -93,7 +93,7 @@ def test_two_values_for_two_frames_of_two_channels_are_ambiguous():
 @pytest.fixture(scope="module")
 def series():
     rng = np.random.default_rng(0)
-    truth = 400 * picture("cell", 48)
+    truth = 400 * np.pad(picture("cell", 24), 12)
     return np.array([observe(truth * dim + 30, PSF, rng).image for dim in (1, 0.7, 0.4)])
 
 

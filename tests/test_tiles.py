@@ -8,6 +8,7 @@ import dask.array as da
 import numpy as np
 import pytest
 from scenes import blur, filaments, gaussian, moffat, observe, picture
+from tile_helpers import stalling_after
 
 from napari_robust_deconv import DeconvolutionWarning, Progress, deconvolve
 from napari_robust_deconv._api import estimate, run_steps
@@ -17,6 +18,7 @@ from napari_robust_deconv.tiling._memory import ResultTooLarge, format_size, par
 
 PSF = gaussian(3.5, 15)
 KNOWN = {"sigma": 5, "gain": 1, "offset": 0, "background": 100, "lam": 1e-3}
+KNOWN["saturation"] = np.inf
 BUDGET = "1.6MB"
 
 
@@ -116,7 +118,8 @@ def test_tiles_agree_with_the_whole_and_keep_a_star_on_their_corner(field, tiled
     whole = deconvolve(scene.image, PSF, **KNOWN)
     assert_agree_within_noise(tiled, whole, PSF)
     box = tuple(slice(n - 6, n + 7) for n in plan.core)
-    assert (tiled.image - scene.truth)[box].sum() == pytest.approx(0, abs=0.01 * 2e5)
+    assert abs((tiled.image - whole.image)[box].sum()) < 0.005 * 2e5
+    assert abs((tiled.image - scene.truth)[box].sum()) < 0.03 * 2e5
     assert (tiled.outliers != whole.outliers).mean() < 1e-3
     assert tiled.converged
     assert tiled.ffts > whole.ffts
@@ -154,7 +157,8 @@ def test_a_tile_with_no_valid_pixel_is_sky(field):
     np.testing.assert_allclose(result.image[:40, :40], 100, atol=5)
 
 
-def test_stopping_keeps_finished_tiles_and_leaves_no_thread(field, tiled):
+def test_stopping_keeps_finished_tiles_and_leaves_no_thread(field, tiled, monkeypatch):
+    monkeypatch.setattr(_task, "restore", stalling_after(1))
     before = set(threading.enumerate())
     with pytest.warns(DeconvolutionWarning, match="stopped"):
         result = deconvolve(

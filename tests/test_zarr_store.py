@@ -1,15 +1,16 @@
 """Zarr in and out: what other readers see, resuming, and never losing or misreading a store."""
 
 import json
-import re
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import numpy as np
 import pytest
 import zarr
 from scenes import gaussian, star_field
+from tile_helpers import stalling_after
 
 from napari_robust_deconv import DeconvolutionWarning, deconvolve
 from napari_robust_deconv._api import run_steps
@@ -20,7 +21,8 @@ from napari_robust_deconv.tiling import _task
 
 PSF = gaussian(4, 13)
 KNOWN = {"sigma": 5, "gain": 1, "offset": 0, "background": 100, "lam": 0.05}
-TILED = KNOWN | {"max_memory": "1.2MB"}
+KNOWN["saturation"] = np.inf
+TILED = KNOWN | {"max_memory": "0.9MB"}
 ROLES = ("image", "outliers", "residuals", "model")
 
 
@@ -43,10 +45,12 @@ def assert_same(result, expected):
 
 def interrupt(image, path):
     def after_two_tiles(step):
-        return bool(re.search(r"Restoring: [2-9]", step.stage))
+        return step.stage.startswith("Restoring: 2 of")
 
-    with pytest.warns(DeconvolutionWarning, match="stopped"):
-        return deconvolve(image, PSF, output=path, progress=after_two_tiles, **TILED)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(_task, "restore", stalling_after(2))
+        with pytest.warns(DeconvolutionWarning, match="stopped"):
+            return deconvolve(image, PSF, output=path, progress=after_two_tiles, **TILED)
 
 
 def test_a_stored_result_is_the_one_in_memory(image, tmp_path):
@@ -167,15 +171,18 @@ def test_a_stopped_run_resumes_and_redoes_only_missing_or_damaged_tiles(
 def test_a_killed_process_resumes_to_the_same_result(image, unbroken, tmp_path):
     np.savez(tmp_path / "in.npz", image=image, psf=PSF)
     code = (
-        "import numpy, napari_robust_deconv as n, time;"
-        "slow = lambda step: time.sleep(60 * ('Restoring: 0' not in step.stage and "
-        "'Restoring' in step.stage));"
-        f"n.deconvolve(**numpy.load('in.npz'), output='out.zarr', progress=slow, **{TILED})"
+        f"import sys; sys.path.append({str(Path(__file__).parent)!r});"
+        "from numpy import inf, load; from tile_helpers import stalling_after;"
+        "from napari_robust_deconv import deconvolve, tiling;"
+        "import napari_robust_deconv.tiling._task; tiling._task.restore = stalling_after(2);"
+        f"deconvolve(**load('in.npz'), output='out.zarr', **{TILED})"
     )
     with subprocess.Popen([sys.executable, "-c", code], cwd=tmp_path) as process:
-        while process.poll() is None and not any(tmp_path.glob("*/resume/tile-*")):
-            time.sleep(0.01)
-        process.kill()
+        try:
+            while process.poll() is None and len(list(tmp_path.glob("*/resume/tile-*"))) < 2:
+                time.sleep(0.01)
+        finally:
+            process.kill()
     assert not (tmp_path / "out.zarr").exists()
     stages = []
     result = deconvolve(

@@ -66,10 +66,10 @@ def align(
     and of sum 1. Where no shift or throughput can be shown, the PSF stays as it is.
     """
     aligned, ffts = list(psfs), 0
-    reference = _without_hits(frames[0], valid[0], psfs[0])
+    reference = without_hits(frames[0], valid[0], psfs[0])
     for f in range(1, len(frames)):
         first = _smoothed(*reference, psfs[f])
-        other = _smoothed(*_without_hits(frames[f], valid[f], psfs[f]), psfs[0])
+        other = _smoothed(*without_hits(frames[f], valid[f], psfs[f]), psfs[0])
         ffts += 10
         structure = min(int(np.sum(abs(s.strength) > _STRUCTURE)) for s in (first, other))
         if structure < 2 * max(first.patch, other.patch) ** 0.5:
@@ -97,7 +97,7 @@ def align(
     return tuple(aligned), ffts
 
 
-def _without_hits(
+def without_hits(
     frame: np.ndarray, valid: np.ndarray, psf: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, float]:
     """The frame with hits and gaps filled, the doubt in what was filled, and the sky's variance."""

@@ -15,7 +15,7 @@ import numpy as np
 from .._errors import collected, warn
 from .._result import Noise, Progress, Result, Steps, within
 from ..methods._observation import Calibration, Region, Tuning
-from ..methods._scene import calibrate, tune
+from ..methods._scene import tune
 from ..psf._check import prepare_psf
 from ._arrays import load
 from ._axes import DataSet, Scene
@@ -23,7 +23,7 @@ from ._canvas import Canvas, Record
 from ._cluster import cluster_client, run_on_cluster, thread_memory
 from ._grid import halo_for, with_halo
 from ._plan import Limits, Plan, make_plan
-from ._settle import typical_scene
+from ._settle import calibrate, typical_scene
 from ._task import Task
 from ._threads import LocalRunner
 

@@ -5,13 +5,26 @@ from __future__ import annotations
 import numpy as np
 
 from .._result import Steps, within
-from ..methods._observation import Calibration, Tuning
-from ..methods._scene import calibrate, tune
+from .._settings import Settings
+from ..methods import _scene
+from ..methods._observation import Calibration, Observation, Tuning
 from ._axes import DataSet, Scene
 
 #: How many time points are looked at to find a typical one, and how many pixels of each.
 SAMPLED_SCENES = 7
 SAMPLED_PIXELS = 2**19
+
+
+def calibrate(
+    observation: Observation, settings: Settings, like: Calibration | None = None
+) -> Steps[Calibration]:
+    """Each frame's calibration, with skies that agree on the scene above them."""
+    calibration = yield from _scene.calibrate(observation, settings, like)
+    if len(calibration.noise) == 1:
+        return calibration
+    from ..methods._match_skies import match_skies
+
+    return (yield from match_skies(observation, calibration))
 
 
 def typical_scene(dataset: DataSet, channel: int) -> Scene:
@@ -36,7 +49,7 @@ def settle(dataset: DataSet, scene: Scene) -> Steps[tuple[Calibration, Tuning]]:
     typical = typical_scene(dataset, scene.channel)
     observation = dataset.observation(typical)
     calibration = yield from within(calibrate(observation, settings), 0, 0.2)
-    tuning = yield from within(tune(observation, settings, calibration), 0.2, 0.9)
+    tuning = yield from within(_scene.tune(observation, settings, calibration), 0.2, 0.9)
     if scene != typical:
         steps = calibrate(dataset.observation(scene), settings, like=calibration)
         calibration = yield from within(steps, 0.9, 1)

@@ -14,8 +14,9 @@ from .._errors import collected
 from .._result import Result, Steps, finish, within
 from .._settings import Settings
 from ..methods._observation import Calibration, Observation, Region, Tuning
-from ..methods._scene import calibrate, restore
+from ..methods._scene import restore
 from ._axes import Scene
+from ._settle import calibrate
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,0 +1,21 @@
+"""Holding a run at a known point, so that no test races the tiles."""
+
+import itertools
+import time
+
+from napari_robust_deconv import Progress
+from napari_robust_deconv.methods._scene import restore
+
+
+def stalling_after(count):
+    """A stand-in for `restore` under which only the first `count` tiles ever finish."""
+    calls = itertools.count()
+
+    def stalling(*arguments):
+        if next(calls) < count:
+            return (yield from restore(*arguments))
+        while True:
+            time.sleep(0.005)
+            yield Progress("Stalled", 0)
+
+    return stalling
