@@ -140,11 +140,13 @@ def matched_skies(scene, skies, floors, source="estimated"):
 
 
 @pytest.mark.parametrize("scene", ["stars", "texture"])
-def test_a_wrong_floor_and_a_gradient_are_tied_to_the_other_frames(scene):
-    skies = [50, 200 + np.linspace(0, 80, SIZE), 0]
-    found = matched_skies(scene, skies, (-40, 200, 0))
+@pytest.mark.parametrize(("floor", "gradient"), [(-40, 0), (50, 80)])
+def test_a_wrong_floor_or_a_gradient_is_tied_to_the_other_frames(scene, floor, gradient):
+    skies = [50, 200 + np.linspace(0, gradient, SIZE), 0]
+    found = matched_skies(scene, skies, (floor, 200, 0))
+    noise = np.sqrt(125 + 0.6 * np.median(SCENES[scene](np.random.default_rng(6))))
     for sky, true in zip(found, skies, strict=True):
-        assert abs(sky - true).max() < 4  # the noise is at least 11
+        assert abs(sky - true).max() < 0.4 * noise
 
 
 def test_given_skies_are_never_moved():

@@ -37,7 +37,7 @@ def cluster():
 
 @pytest.fixture(scope="module")
 def image():
-    return star_field(0, 128, fluxes=(1e3, 3e4))[0].image.astype(np.float32)
+    return star_field(0, 144, fluxes=(1e3, 3e4))[0].image.astype(np.float32)
 
 
 def forbid_local_fits(monkeypatch):
@@ -58,7 +58,7 @@ def test_a_worker_killed_in_mid_run_changes_nothing(cluster, image, tmp_path, mo
     def run(name, **keywords):
         lazy = read_zarr(tmp_path / "in.zarr").data
         return run_steps(
-            lazy, PSF, Settings(**KNOWN), max_memory="1.1MB", output=tmp_path / name, **keywords
+            lazy, PSF, Settings(**KNOWN), max_memory="0.7MB", output=tmp_path / name, **keywords
         )
 
     local = finish(run("local.zarr"))

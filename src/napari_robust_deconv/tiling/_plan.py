@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from ..methods._observation import Region
-from ..model._blur import padded_shape
+from ..model._blur import core_radius, padded_shape
 from ._arrays import chunk_bytes
 from ._axes import DataSet
 from ._grid import grid, halo_for
@@ -25,7 +25,7 @@ from ._memory import (
 )
 
 #: Up to this many padded pixels a fit runs from the cache; 16 times as many run at half speed.
-CACHED_PIXELS = 560**2
+CACHED_PIXELS = 800**2
 #: Smaller scenes are cut only for want of memory; by number of axes.
 WHOLE_PIXELS = {1: math.inf, 2: 800**2, 3: 2**24}
 #: Plans are compared as if for this many cores, so that the answer is the same on every machine.
@@ -79,6 +79,10 @@ def make_plan(
     space, frames, settings = dataset.space, dataset.frame_count, dataset.settings
     halo = halo_for(psfs)
     psf_shape = tuple(np.max([psf.shape for psf in psfs], axis=0).tolist())
+    radius = np.max([core_radius(psf) for psf in psfs], axis=0).tolist()
+    padded = functools.partial(
+        padded_shape, psf_shape=psf_shape, boundary=settings.boundary, core=radius
+    )
     if core is not None:
         sizes = [[size] for size in core]
     elif settings.boundary == "periodic":
@@ -88,7 +92,7 @@ def make_plan(
 
     # Every combination of sizes at once; the first on each axis is the whole scene.
     per_axis = [
-        np.array([_cut(space, psf_shape, settings.boundary, a, size, halo[a]) for size in sizes[a]])
+        np.array([_cut(space, padded, a, size, halo[a]) for size in sizes[a]])
         for a in range(len(space))
     ]
     counts, largest, total = (
@@ -153,8 +157,7 @@ def _core_sizes(length: int, halo: int) -> list[int]:
 
 def _cut(
     space: tuple[int, ...],
-    psf_shape: tuple[int, ...],
-    boundary: str,
+    padded: Callable[[tuple[int, ...]], tuple[int, ...]],
     axis: int,
     size: int,
     halo: int,
@@ -164,11 +167,8 @@ def _cut(
     starts = np.arange(0, length, size)
     spans = np.minimum(starts + size + halo, length) - np.maximum(starts - halo, 0)
     spans, repeats = np.unique(spans, return_counts=True)
-    padded = [
-        padded_shape((*space[:axis], int(span), *space[axis + 1 :]), psf_shape, boundary)[axis]
-        for span in spans
-    ]
-    return float(len(starts)), float(max(padded)), float(np.dot(padded, repeats))
+    lengths = [padded((*space[:axis], int(span), *space[axis + 1 :]))[axis] for span in spans]
+    return float(len(starts)), float(max(lengths)), float(np.dot(lengths, repeats))
 
 
 def _refusal(

@@ -1,0 +1,153 @@
+"""What tiles cost, how time and memory grow with the data, and what a second worker gives.
+
+    python benchmarks/tiling.py [cost] [growth] [stack] [workers]
+
+`long` is not run unless named: it restores a stack whose pixels alone take three times the budget.
+"""
+
+import argparse
+import os
+import subprocess
+import sys
+import tempfile
+import time
+import warnings
+from pathlib import Path
+from unittest import mock
+
+import dask
+import numpy as np
+import zarr
+from scenes import filaments, gaussian, moffat, observe, star_field
+
+from napari_robust_deconv import DeconvolutionWarning, deconvolve
+from napari_robust_deconv._api import estimate
+from napari_robust_deconv._settings import Settings
+from napari_robust_deconv.tiling import _plan
+
+#: Lambda is given wherever two runs are compared, so that they do the same work.
+LAM = 0.25
+BLOCK = 512
+# A process starts with its parent's peak, so a small one stands between us and the command.
+MEASURED = """
+import resource, subprocess, sys
+subprocess.run([sys.executable, "-m", "napari_robust_deconv.cli", *sys.argv[1:]], check=True)
+peak = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss
+print(peak * (1 if sys.platform == "darwin" else 1024))
+"""
+
+
+def seconds(work):
+    start = time.perf_counter()
+    work()
+    return time.perf_counter() - start
+
+
+def stars(size, seed=0):
+    return star_field(seed, size, fluxes=(1e3, 1e5), share=0.002)[0].image.astype(np.float32)
+
+
+def stored(path, shape, block, make):
+    """A Zarr array filled a block at a time by `make(number)`."""
+    array = zarr.create_array(path, shape=shape, chunks=block, dtype="float32", overwrite=True)
+    for number, index in enumerate(np.ndindex(*array.cdata_shape)):
+        array.blocks[index] = make(number)
+    return path
+
+
+def command(source, psf, budget, *options):
+    """The time and the peak resident bytes of one whole `robust-deconv run`."""
+    output = source.with_name("result.zarr")
+    arguments = ["run", source, "--psf", psf, "-o", output, "--max-memory", budget, *options]
+    start = time.perf_counter()
+    run = subprocess.run(
+        [sys.executable, "-c", MEASURED, *map(str, arguments), "--overwrite", "--quiet"],
+        stdout=subprocess.PIPE,
+        check=True,
+    )
+    return time.perf_counter() - start, int(run.stdout)
+
+
+def cost(folder):
+    """Tiled against untiled: 1024 x 1024 stars, 33 x 33 PSF, one thread."""
+    image, psf = stars(1024), moffat(4)
+    with mock.patch.dict(_plan.WHOLE_PIXELS, {2: np.inf}), dask.config.set(num_workers=1):
+        whole = None
+        for budget in ("8GB", "100MB", "50MB"):
+            count = estimate(image, psf, Settings(), max_memory=budget).tile_count
+            taken = seconds(lambda b=budget: deconvolve(image, psf, lam=LAM, max_memory=b))
+            whole = whole or taken
+            print(f"  {count} tile(s): {taken:.1f} s, {taken / whole:.2f} times the untiled run")
+
+
+def growth(folder):
+    """The whole command on Zarr star fields, all defaults, --max-memory 1GB."""
+    for size in (1024, 2048, 4096):
+        source = stored(folder / "stars.zarr", (size,) * 2, (BLOCK,) * 2, lambda n: stars(BLOCK, n))
+        taken, peak = command(source, "moffat:4,beta=3", "1GB")
+        print(
+            f"  {size} x {size}: {taken:.1f} s, {taken / size**2 * 1e6:.2f} s a megapixel, "
+            f"peak {peak / 1e6:.0f} MB"
+        )
+
+
+def stack(folder):
+    """The whole command on a 3-D Zarr stack, --max-memory 500MB."""
+    shape, block, psf = (32, 768, 768), (32, 192, 192), gaussian(2.5, 9)
+    psf = psf * np.exp(-(np.arange(-4, 5) ** 2) / 4.5)[:, None, None]
+    psf /= psf.sum()
+
+    def make(number):
+        rng = np.random.default_rng(number)
+        return observe(100 + 2000 * filaments(rng, block), psf, rng, share=0.001).image
+
+    source = stored(folder / "stack.zarr", shape, block, make)
+    zarr.create_array(folder / "psf.zarr", data=psf, overwrite=True)
+    with mock.patch.dict(_plan.WHOLE_PIXELS, {3: np.inf}):
+        whole = estimate(zarr.open_array(source), psf, Settings(), max_memory="1TB").peak_bytes
+    taken, peak = command(source, folder / "psf.zarr", "500MB", "--lam", 0.05)
+    print(f"  {shape}: {taken:.1f} s, peak {peak / 1e6:.0f} MB; untiled, {whole / 1e6:.0f} MB")
+
+
+def long(folder):
+    """The whole command on a 1.5 GB time series, --max-memory 500MB."""
+    shape = (360, 1024, 1024)
+    source = stored(folder / "series.zarr", shape, (1, *shape[1:]), lambda n: stars(1024, n))
+    taken, peak = command(source, "moffat:4,beta=3", "500MB", "--axes", "TYX")
+    print(f"  {shape}: {taken:.0f} s, peak {peak / 1e6:.0f} MB")
+
+
+def workers(folder):
+    """Single-thread dask.distributed workers on loopback: 2048 x 2048 stars, the whole call."""
+    from distributed import Client, LocalCluster
+
+    image, psf, one = stars(2048), moffat(4), None
+    for count in (1, 2):
+        cluster = LocalCluster(
+            n_workers=count, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
+        )
+        with cluster, Client(cluster) as client:
+            client.run(deconvolve, image[:128, :128], psf, lam=LAM)  # loads the kernels
+            taken = seconds(lambda: deconvolve(image, psf, lam=LAM))
+        one = one or taken
+        print(f"  {count} worker(s): {taken:.1f} s, {one / taken:.2f} times as fast as one")
+
+
+def main():
+    parts = {part.__name__: part for part in (cost, growth, stack, workers, long)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", metavar="|".join(parts), default=list(parts)[:-1])
+    names = parser.parse_args().parts
+    if unknown := set(names) - set(parts):
+        parser.error(f"no such part: {', '.join(unknown)}")
+    warnings.simplefilter("ignore", DeconvolutionWarning)
+    print(f"{os.cpu_count()} cores")
+    deconvolve(stars(128), moffat(4))  # compiles the kernels
+    with tempfile.TemporaryDirectory() as folder:
+        for name in names:
+            print(parts[name].__doc__, flush=True)
+            parts[name](Path(folder))
+
+
+if __name__ == "__main__":
+    main()
