@@ -42,7 +42,8 @@ class AutoFit:
         self.widths = half_maximum_widths(blur.psfs[0])
         self.radius = int(np.clip(round(max(self.widths[-2:])), 2, 8))
         # u = 0 is a stationary point, so the start keeps a little light everywhere.
-        self.u = np.sqrt(smoothed(median_scene(problem, (1,))) + 0.1 * np.sqrt(counts.base[0]))
+        little = blur.embed(0.1 * np.sqrt(counts.base[0]), "edge")
+        self.u = np.sqrt(smoothed(median_scene(problem, (1,))) + little)
         prior = CurvaturePrior(np.ones(blur.shape, np.float32), None, _PILOT_LAM)
         self.objective = PoissonObjective(blur, counts, prior)
         self.epsilon, self.sound = WORST_PSF_ERROR, counts.valid
@@ -107,9 +108,8 @@ class AutoFit:
         blur, counts = self.problem.blur, self.problem.counts
         if len(blur.shape) != 2 or len(blur.psfs) > 1:
             return []
-        light = blur.crop(judge.m[0] - counts.base[0])
-        excess = blur.crop(judge.excess[0] * self.sound[0])
-        return find_textures(light, excess, blur.crop(judge.m[0]), blur)
+        m = judge.m[0]
+        return find_textures(m - counts.base[0], judge.excess[0] * self.sound[0], m, blur)
 
     def _adopt_best(self, textures: list[Texture]) -> Work:
         priors = [TexturePrior(self.problem.blur, texture, 1.0) for texture in textures]
@@ -122,9 +122,11 @@ class AutoFit:
         self.objective.prior, self.texture = priors[best], textures[best]
 
     def _curvature_prior(self) -> CurvaturePrior:
-        pairs = zip(self.problem.blur.psfs, self.objective.m, strict=True)
+        blur = self.problem.blur
+        pairs = zip(blur.psfs, self.objective.m, strict=True)
         information = sum(np.float32(np.square(psf).sum()) / m for psf, m in pairs)
-        points = point_sources(np.square(self.u), 1 / np.sqrt(information), self.widths)
+        flux_noise = blur.embed(1 / np.sqrt(information), "edge")
+        points = point_sources(np.square(self.u), flux_noise, self.widths)
         return CurvaturePrior(sharp_relief(self.u), points, _PILOT_LAM)
 
     def _solve(self, lam: float) -> Work:

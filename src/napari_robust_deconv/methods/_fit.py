@@ -54,10 +54,7 @@ class Problem:
         trusted = saturated
         if observation.protect is not None:
             trusted = saturated | np.asarray(observation.protect, dtype=bool)
-        embed = self.blur.embed
-        self.counts = Counts(
-            embed(data, "edge"), embed(base, "edge"), embed(valid), embed(saturated), embed(trusted)
-        )
+        self.counts = Counts(data, base, valid, saturated, trusted)
 
     def result(
         self,
@@ -71,15 +68,15 @@ class Problem:
         history: list[float],
     ) -> Result:
         """The result for the scene x, whose expected counts (Ax + base) are m."""
-        crop = self.blur.crop
-        model = crop(m) - crop(self.counts.base)
+        model = m - self.counts.base
         for frame, noise, sky in zip(model, self.noise, self.sky, strict=True):
             frame /= noise.gain
             frame += sky
+        image = self.blur.crop(x) / np.float32(self.noise[0].gain) + self.sky[0]
         return Result(
-            image=(crop(x) / np.float32(self.noise[0].gain) + self.sky[0]).astype(np.float32),
-            outliers=crop(outliers).copy(),
-            residuals=crop(self.counts.excess(m)) / np.sqrt(crop(m)),
+            image=image.astype(np.float32),
+            outliers=outliers,
+            residuals=self.counts.excess(m) / np.sqrt(m),
             model=model,
             lam=lam,
             noise=self.noise,

@@ -12,8 +12,8 @@ from ._fit import Problem
 def median_scene(problem: Problem, reaches: tuple[int, ...]) -> np.ndarray:
     """The despeckled light above the sky, averaged over frames, on the whole domain."""
     blur, counts = problem.blur, problem.counts
-    light = blur.crop(counts.data) - blur.crop(counts.base)
-    for frame, valid in zip(light, blur.crop(counts.valid), strict=True):
+    light = counts.data - counts.base
+    for frame, valid in zip(light, counts.valid, strict=True):
         if valid.any() and not valid.all():
             nearest = ndimage.distance_transform_edt(
                 ~valid, return_distances=False, return_indices=True

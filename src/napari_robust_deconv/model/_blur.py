@@ -2,13 +2,33 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
 from scipy import fft
 
+from ._compiled import kernel
+
 _LEAST_PADDING = 8
+#: The share of Σ psf² that counts as the core, by number of axes. A stack's last 3% is haze.
+_CORE_SHARE = {1: 0.999, 2: 0.999, 3: 0.97}
+#: Threads slow smaller transforms down.
+_THREADED_PIXELS = 1 << 20
+_THREADS = min(os.cpu_count() or 1, 4)
+
+
+@kernel
+def _scale(spectrum: np.ndarray, response: np.ndarray) -> None:
+    for i in range(spectrum.size):
+        spectrum[i] *= response[i]
+
+
+@kernel
+def _times_conjugate(spectrum: np.ndarray, transfer: np.ndarray) -> None:
+    for i in range(spectrum.size):
+        spectrum[i] *= transfer[i].conjugate()
 
 
 def core_radius(psf: np.ndarray, share: float = 0.999) -> tuple[int, ...]:
@@ -50,41 +70,45 @@ def padded_shape(
 
 
 class Blur:
-    """A: convolves one scene with each frame's PSF, cyclically on the padded domain.
+    """A: convolves one scene with each frame's PSF, and keeps the part that the frames see.
 
-    Frames lie at `window` in the domain; the rest of it is unseen, and gets weight zero.
-    `ffts` counts the transforms done.
+    The scene has the padded `shape`, and the frames lie at `window` in it. Lines that never reach
+    the window are not transformed. `ffts` counts the transforms done.
     """
 
     def __init__(self, psfs: Sequence[np.ndarray], space: Sequence[int], boundary: str) -> None:
-        self.psfs = psfs
+        self.psfs, self.space = psfs, tuple(space)
         self.shape = padded_shape(
             space,
             np.max([psf.shape for psf in psfs], axis=0).tolist(),
             boundary,
-            np.max([core_radius(psf) for psf in psfs], axis=0).tolist(),
+            np.max([core_radius(psf, _CORE_SHARE[len(space)]) for psf in psfs], axis=0).tolist(),
         )
         self.window = tuple(
             slice((full - n) // 2, (full - n) // 2 + n)
             for full, n in zip(self.shape, space, strict=True)
         )
         self.ffts = 0
+        self._workers = _THREADS if np.prod(self.shape) > _THREADED_PIXELS else 1
         self.transfer = [self._transfer_function(psf) for psf in psfs]
-        self._conjugate = [transfer.conj() for transfer in self.transfer]
 
     def _transfer_function(self, psf: np.ndarray) -> np.ndarray:
+        """It also moves the window to the origin, where a transform can crop and pad."""
         cyclic = np.zeros(self.shape, np.float32)
-        index = [(np.arange(k) - k // 2) % n for k, n in zip(psf.shape, self.shape, strict=True)]
+        index = [
+            (np.arange(k) - k // 2 - window.start) % n
+            for k, n, window in zip(psf.shape, self.shape, self.window, strict=True)
+        ]
         np.add.at(cyclic, np.ix_(*index), psf.astype(np.float32))
         return self.to_spectrum(cyclic)
 
     @cached_property
-    def _conjugate_of_squares(self) -> list[np.ndarray]:
-        return [self._transfer_function(np.square(psf)).conj() for psf in self.psfs]
+    def _transfer_of_squares(self) -> list[np.ndarray]:
+        return [self._transfer_function(np.square(psf)) for psf in self.psfs]
 
     @cached_property
     def power(self) -> np.ndarray:
-        """The eigenvalues of AᵀA."""
+        """The eigenvalues of AᵀA, were the whole domain seen."""
         return np.sum([np.square(np.abs(transfer)) for transfer in self.transfer], axis=0)
 
     @cached_property
@@ -93,43 +117,62 @@ class Blur:
         return np.square(laplacian_eigenvalues(self.shape))
 
     def to_spectrum(self, array: np.ndarray) -> np.ndarray:
+        """The transform of `array`, which zeros complete to the domain."""
         self.ffts += 1
-        return fft.rfftn(array)
+        if array.shape == self.shape:
+            return fft.rfftn(array, workers=self._workers)
+        rows = tuple(slice(n) for n in array.shape[:-1])
+        spectrum = np.zeros((*self.shape[:-1], self.shape[-1] // 2 + 1), np.complex64)
+        spectrum[rows] = fft.rfft(array, self.shape[-1], workers=self._workers)
+        for axis in reversed(range(array.ndim - 1)):
+            lines = spectrum[rows[:axis]]
+            done = fft.fft(lines, axis=axis, overwrite_x=True, workers=self._workers)
+            if not np.may_share_memory(done, lines):
+                lines[...] = done
+        return spectrum
 
-    def from_spectrum(self, spectrum: np.ndarray) -> np.ndarray:
-        """The inverse transform. It overwrites `spectrum`."""
+    def from_spectrum(self, spectrum: np.ndarray, first: Sequence[int] | None = None) -> np.ndarray:
+        """The inverse transform, or its `first` pixels on each axis. It overwrites `spectrum`."""
         self.ffts += 1
+        kept = tuple(slice(n) for n in first or self.shape)
         # Axis by axis, because irfftn copies its input first.
-        if spectrum.ndim > 1:
-            spectrum = fft.ifftn(spectrum, axes=range(spectrum.ndim - 1), overwrite_x=True)
-        return fft.irfft(spectrum, self.shape[-1], overwrite_x=True)
+        for axis in range(spectrum.ndim - 1):
+            spectrum = fft.ifft(spectrum, axis=axis, overwrite_x=True, workers=self._workers)
+            spectrum = spectrum[kept[: axis + 1]]
+        lines = fft.irfft(spectrum, self.shape[-1], overwrite_x=True, workers=self._workers)
+        return np.ascontiguousarray(lines[kept])
 
     def filter(self, array: np.ndarray, response: np.ndarray) -> np.ndarray:
-        """Multiply the spectrum of `array` by `response`."""
+        """Multiply the spectrum of `array` by the real `response`."""
         spectrum = self.to_spectrum(array)
-        spectrum *= response
+        _scale(spectrum.reshape(-1), response.reshape(-1))
         return self.from_spectrum(spectrum)
 
     def forward(self, x: np.ndarray) -> np.ndarray:
         """Ax, with a leading frame axis."""
-        if len(self.transfer) == 1:
-            return self.filter(x, self.transfer[0])[None]
         spectrum = self.to_spectrum(x)
-        return np.stack([self.from_spectrum(spectrum * transfer) for transfer in self.transfer])
+        if len(self.transfer) == 1:
+            spectrum *= self.transfer[0]
+            return self.from_spectrum(spectrum, self.space)[None]
+        return np.stack([self.from_spectrum(spectrum * t, self.space) for t in self.transfer])
 
     def adjoint(self, frames: np.ndarray) -> np.ndarray:
         """Aᵀy."""
-        return self._correlate(frames, self._conjugate)
+        return self._correlate(frames, self.transfer)
 
     def adjoint_of_squares(self, frames: np.ndarray) -> np.ndarray:
         """(A.²)ᵀy, where A.² blurs with the squared PSF: the diagonal of Aᵀ diag(y) A."""
-        return self._correlate(frames, self._conjugate_of_squares)
+        return self._correlate(frames, self._transfer_of_squares)
 
-    def _correlate(self, frames: np.ndarray, responses: list[np.ndarray]) -> np.ndarray:
-        total = self.to_spectrum(frames[0])
-        total *= responses[0]
-        for frame, response in zip(frames[1:], responses[1:], strict=True):
-            total += self.to_spectrum(frame) * response
+    def _correlate(self, frames: np.ndarray, transfers: list[np.ndarray]) -> np.ndarray:
+        def correlated(f: int) -> np.ndarray:
+            spectrum = self.to_spectrum(frames[f])
+            _times_conjugate(spectrum.reshape(-1), transfers[f].reshape(-1))
+            return spectrum
+
+        total = correlated(0)
+        for f in range(1, len(frames)):
+            total += correlated(f)
         return self.from_spectrum(total)
 
     def embed(self, frames: np.ndarray, mode: str = "constant") -> np.ndarray:

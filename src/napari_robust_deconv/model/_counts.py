@@ -1,4 +1,4 @@
-"""The data of a fit: frames in electrons, on the padded domain."""
+"""The data of a fit: frames in electrons."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ VARIANCE_FLOOR = 0.05
 
 @dataclass(frozen=True, eq=False)
 class Counts:
-    """Arrays of shape (frames, *domain), shifted by σ² so that a pixel's mean is its variance.
+    """Arrays of shape (frames, *space), shifted by σ² so that a pixel's mean is its variance.
 
     Attributes
     ----------
@@ -21,7 +21,7 @@ class Counts:
     base
         Sky + σ²: what a pixel expects from an empty scene. Always positive.
     valid
-        False for unseen borders, NaN and masked pixels.
+        False for NaN and masked pixels.
     saturated
         Pixels whose value is only a lower bound.
     trusted

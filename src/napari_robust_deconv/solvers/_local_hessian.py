@@ -56,7 +56,7 @@ def preconditioner(objective: PoissonObjective, u: np.ndarray) -> Operator:
     c, e = _data_curvature(objective, u), _bound_curvature(objective)
     k = smoothed(prior.stiffness(u))
     m = objective.m[0]
-    contrast = np.square(u) / (m - objective.counts.base[0] + 0.3 * np.sqrt(m))
+    contrast = np.square(u) / blur.embed(m - objective.counts.base[0] + 0.3 * np.sqrt(m), "edge")
     contrast = extreme(contrast, np.maximum, 2, u.ndim) / _POINT_CONTRAST
     field = smoothed(1 / (1 + np.square(np.square(np.minimum(contrast, 1e3)))))
     del contrast
@@ -86,8 +86,8 @@ def _texture_information(
 ) -> np.ndarray:
     """The data's weight on each frequency of the texture's variable y."""
     blur = objective.blur
-    weight = objective.w / objective.m * prior.lifted(u) ** (2 - 2 * prior.texture.gamma)
-    return blur.crop(weight).mean() * blur.power
+    lifted = prior.lifted(blur.crop(u))
+    return np.mean(objective.w / objective.m * lifted ** (2 - 2 * prior.texture.gamma)) * blur.power
 
 
 def _texture_preconditioner(
