@@ -11,15 +11,15 @@ from typing import Any
 
 import numpy as np
 
-from ..tiling._arrays import load
-from ..tiling._grid import grid
 from ._image_file import FileError, ImageFile
+from ._pieces import in_memory
 from ._zarr_writer import (
     KEY,
     UNFINISHED_SUFFIX,
     VERSION,
     ResultWriter,
     ZarrOutput,
+    blocks,
     group_names,
     holds_zarr,
 )
@@ -116,8 +116,8 @@ def write_zarr(
     block = [{"Z": 16, "Y": 1024, "X": 1024}.get(letter, 1) for letter in axes]
     writer.start(block)
     for role, array in arrays.items():
-        for place in grid(image.shape, block):
-            writer.write(role, place, np.asarray(load(array[:, *place])))
+        for place in blocks(image.shape, block):
+            writer.write(role, place, in_memory(array[:, *place]))
     for _ in writer.finish({"settings": settings and dict(settings)}):
         pass
     writer.publish()

@@ -17,7 +17,6 @@ from typing import Any
 
 import numpy as np
 
-from ..tiling._grid import grid
 from ._image_file import FileError
 
 #: Our key among a store's attributes, and the version of what it holds.
@@ -55,6 +54,12 @@ class ZarrOutput:
 
 def holds_zarr(path: Path) -> bool:
     return any((path / name).is_file() for name in ("zarr.json", ".zgroup", ".zarray"))
+
+
+def blocks(shape: Sequence[int], block: Sequence[int]) -> list[tuple[slice, ...]]:
+    from dask.array.core import normalize_chunks, slices_from_chunks
+
+    return slices_from_chunks(normalize_chunks(tuple(block), tuple(shape)))
 
 
 def group_names(role: str, frames: int) -> list[str]:
@@ -142,7 +147,7 @@ class ResultWriter:
                     coarser = self._create(
                         root, f"{name}/{level}", role, shapes[level], finer.chunks
                     )
-                    for block in grid(coarser.shape, coarser.chunks):
+                    for block in blocks(coarser.shape, coarser.chunks):
                         source = (
                             *block[:-2],
                             *(slice(2 * s.start, 2 * s.stop) for s in block[-2:]),
