@@ -1,8 +1,10 @@
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 import scenes
+from astropy.io import fits
 
 from napari_robust_deconv import GcvCurve, deconvolve
 from napari_robust_deconv._diagnostics import HISTOGRAM_EDGES, diagnose, gcv_remark
@@ -52,6 +54,16 @@ def test_the_figures_of_a_good_run_match_the_simulation():
     centres = (HISTOGRAM_EDGES[1:] + HISTOGRAM_EDGES[:-1]) / 2
     normal = np.exp(-(centres**2) / 2) / np.sqrt(2 * np.pi)
     np.testing.assert_allclose(found.histogram, normal, atol=0.04)
+
+
+def test_the_fluxes_show_what_rejected_stars_have_lost(shared):
+    image, psf = (fits.getdata(shared / "decam" / name) for name in ("image.fits", "psf.fits"))
+    scene = SimpleNamespace(image=image[:60, 40:210].astype(np.float32), psf=psf)
+    given = {"gain": 3.87, "sigma": 5.96, "offset": 0}
+    good, bad = judge(scene, lam=0.5, **given), judge(scene, method="talwar", lam=5e-7, **given)
+    assert good.flux_out == pytest.approx(good.flux_in, rel=0.05)
+    assert bad.flux_in == pytest.approx(good.flux_in, rel=0.1)
+    assert bad.flux_out < 0.9 * bad.flux_in
 
 
 @pytest.mark.parametrize(

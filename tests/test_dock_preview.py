@@ -64,6 +64,17 @@ def test_fifty_quick_slider_moves_end_on_the_last_value_with_no_worker_left(user
     assert difference(preview.data, expected, ...) < 0.05 < difference(first, expected, ...)
 
 
+@pytest.mark.parametrize(("method", "lam"), [("auto", 0.5), ("talwar", 1e-5)])
+def test_the_preview_does_not_depend_on_the_lambdas_tried_before(user, method, lam):
+    user.dock.method.value = method
+    source = user.add(lam=100 * lam)
+    preview = previewed(user)
+    user.dock.lam.value = lam
+    user.wait()
+    expected = deconvolve(source.data, PSF, lam=lam, method=method).image
+    assert difference(preview.data, expected, ...) < 1e-4
+
+
 @pytest.mark.parametrize(("name", "value"), [("sigma", 40), ("beta", np.inf)])
 def test_the_preview_follows_sigma_and_beta(user, name, value):
     source = user.add()

@@ -46,7 +46,7 @@ def test_run_alone_gives_what_python_gives(user):
     assert (user.dock.lam.value, user.dock.sigma.value) == (expected.lam, expected.noise.sigma)
     assert "estimated" in user.dock.sigma.note.text()
     assert user.dock.lam.auto.value
-    assert "Flux above the sky" in user.dock.report.figures.text()
+    assert "Flux of the sources" in user.dock.report.figures.text()
     assert user.dock.image.value.name == "image"
 
 
@@ -133,7 +133,7 @@ def test_a_job_too_large_for_memory_is_refused_with_the_figure(user):
 def test_a_long_run_is_forecast(user):
     user.add(np.zeros((3000, 3000), np.uint8))
     user.wait()
-    assert "Expect about" in user.dock.report.estimate.text()
+    assert "will take about" in user.dock.report.estimate.text()
     assert "B" in user.dock.report.estimate.text()
 
 

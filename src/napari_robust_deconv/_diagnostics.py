@@ -15,19 +15,21 @@ HISTOGRAM_EDGES = np.linspace(-5, 5, 51)
 
 #: A source this many noise standard deviations above the sky is beyond doubt.
 _BRIGHT = 10
+#: Flux is summed within the PSF's reach of pixels this far above the sky.
+_FAINT = 2
 _MOST_SOURCES = 30
 
 
 @dataclass(frozen=True, eq=False)
 class Diagnosis:
-    """Figures on one restored scene. Fluxes are above the sky, in image units."""
+    """Figures on one restored scene. Fluxes are those of the sources, in image units."""
 
     #: The density of the residuals between `HISTOGRAM_EDGES`.
     histogram: np.ndarray
     #: The root mean square of the residuals that were kept; 1 is ideal.
     spread: float
     rejected: float
-    #: The flux of the data, with the model in the place of pixels rejected or ignored.
+    #: The flux of the data, with the model in the place of hits and of ignored pixels.
     flux_in: float
     flux_out: float
     #: What to change, by the name of the cause; the likeliest cause comes first.
@@ -51,9 +53,14 @@ def diagnose(
     counts, _ = np.histogram(residuals, len(HISTOGRAM_EDGES) - 1, range=(-5, 5))
     rejected = _mean(result.outliers[valid])
     cleaned = np.where(kept[0], data[0], result.model[0])
-    sky = noise.background * cleaned.size
+    psf = np.asarray(psf, float).reshape((1,) * (cleaned.ndim - psf.ndim) + psf.shape)
 
-    bright = _signal_to_noise(result.model[0], noise) > _BRIGHT
+    strength = _signal_to_noise(result.model[0], noise)
+    bright = strength > _BRIGHT
+    # Summed over a wide empty sky, a slight error in its level would outweigh the sources.
+    lit = ndimage.maximum_filter(strength > _FAINT, psf.shape)
+    lit = lit if lit.any() else ~lit
+    sky = noise.background * np.count_nonzero(lit)
     sources = _sources(result.model[0], bright & valid[0])
     advice: dict[str, str] = {}
     width = _relative_width(np.where(valid[0], data[0], cleaned), result, sources, psf)
@@ -70,6 +77,7 @@ def diagnose(
     if not structured:
         advice |= _noise_advice(spread, noise)
     if _rejects_sources(result, valid[0], bright, sources, rejected):
+        cleaned = np.where(bright & valid[0], data[0], cleaned)  # so that the loss shows
         remedy = "Use the auto method" if settings.method == "talwar" else "Raise beta"
         advice["outliers_on_structure"] = (
             f"Outliers sit on real structure, which loses flux. {remedy}, set the saturation "
@@ -93,8 +101,8 @@ def diagnose(
         histogram=counts / max(residuals.size, 1) / np.diff(HISTOGRAM_EDGES),
         spread=spread,
         rejected=rejected,
-        flux_in=float(cleaned.sum(dtype=float) - sky),
-        flux_out=float(result.image.sum(dtype=float) - sky),
+        flux_in=float(cleaned.sum(dtype=float, where=lit) - sky),
+        flux_out=float(result.image.sum(dtype=float, where=lit) - sky),
         advice=advice,
     )
 
@@ -173,7 +181,6 @@ def _relative_width(
 
     Nothing real is narrower than the true PSF, so a share well below 1 convicts the PSF.
     """
-    psf = np.asarray(psf, float).reshape((1,) * (data.ndim - psf.ndim) + psf.shape)
     peak = np.array(np.unravel_index(np.argmax(psf), psf.shape))
     above_half = np.argwhere(psf >= psf.max() / 2)
     widths = (np.ptp(above_half, axis=0) + 1) / 2.355

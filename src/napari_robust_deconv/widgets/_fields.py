@@ -251,6 +251,8 @@ class NumberField(ValuedContainerWidget[Any]):
         self._shown = "" if unknown else "; ".join(f"{n:.{digits}g}" for n in numbers)
         self.box.value = self._shown
         self.box.native.setCursorPosition(0)
+        # Several values do not fit in the box.
+        self.box.tooltip = self._shown if len(numbers) > 1 else None
         self.box.native.setStyleSheet("font-style: italic;" if self._automatic else "")
         self.note.setText(self._source if self._automatic and not unknown else "")
         with self.auto.changed.blocked():

@@ -51,10 +51,10 @@ class Forecast(QObject):
         self.runner.drop()
 
     def learn(self, seconds: float) -> None:
-        """The run last forecast took this long."""
+        """The run last forecast took this long, and is over."""
         if self._work and seconds > _LONG:
             self._pace[self._method] = seconds / self._work
-            self.refresh()
+        self._report.estimate.say("")
 
     def _request(self) -> None:
         try:
@@ -89,7 +89,7 @@ class Forecast(QObject):
         self._method = job.settings.method
         self._work = (plan.padded_pixels / plan.workers + search) / 1e6
         seconds = self._pace[self._method] * self._work
-        text = f"Expect about {duration(float(f'{seconds:.1g}'))} and "
+        text = f"A run will take about {duration(float(f'{seconds:.1g}'))} and "
         text += f"{format_size(plan.peak_bytes)}"
         text += f", in {plan.tile_count} tiles." if plan.tiled else "."
         self._report.estimate.say(text if seconds > _LONG else "")

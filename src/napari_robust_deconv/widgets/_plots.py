@@ -90,7 +90,11 @@ class GcvPlot(Plot):
             self.current.setValue(math.log10(lam))
             low, high = min(low, math.log10(lam) - 0.2), max(high, math.log10(lam) + 0.2)
         self.plotItem.setXRange(low, high, padding=0)
-        powers = range(math.ceil(low), math.floor(high) + 1, math.ceil((high - low) / 5))
+        powers: list[float] = list(
+            range(math.floor(low), math.floor(high) + 1, math.ceil((high - low) / 4))
+        )
+        if high - low < 2.2:
+            powers += [power + math.log10(3) for power in powers]
         self.plotItem.getAxis("bottom").setTicks([[(p, f"{10.0**p:g}") for p in powers], []])
 
     def mousePressEvent(self, event: Any) -> None:

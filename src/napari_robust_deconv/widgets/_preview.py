@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import time
 from typing import Any
 
 from qtpy.QtCore import QObject, QTimer, Signal
@@ -17,6 +18,9 @@ from ._view import View, view_of
 #: Milliseconds from a change to its request. A dragged slider is followed at this pace, whereas
 #: a moving view is waited for.
 _AFTER_SETTING, _AFTER_VIEW = 30, 200
+#: Seconds for which a newer request waits for the running one's first picture. Without this,
+#: nothing would be drawn until a dragged slider came to rest.
+_GRACE = 0.25
 
 
 class Preview(QObject):
@@ -40,6 +44,7 @@ class Preview(QObject):
         self._stale = True
         self.paused = False
         self._drawing = False
+        self._grace_ends = 0.0
 
     @property
     def busy(self) -> bool:
@@ -95,6 +100,9 @@ class Preview(QObject):
 
     def _request(self) -> None:
         controls = self._controls
+        if self.runner.busy and time.monotonic() < self._grace_ends:
+            self._timer.start(_AFTER_SETTING)
+            return
         try:
             if hint := controls.hint():
                 raise ValueError(hint)
@@ -108,6 +116,7 @@ class Preview(QObject):
             return
         self._view, self._source, self._stale = view, controls.image.value, False
         self._notes = list(dict.fromkeys(job.notes + self._notes))
+        self._grace_ends = time.monotonic() + _GRACE
         self.runner.start(self.memory.preview(job, view))
         self.busy_changed.emit()
 
@@ -118,7 +127,7 @@ class Preview(QObject):
             if not self._stale:
                 self.found.emit(step)
         elif self._source in self._viewer.layers:
-            self._drawing = True
+            self._drawing, self._grace_ends = True, 0.0
             try:
                 self.layers.show(self._source, step)
             finally:

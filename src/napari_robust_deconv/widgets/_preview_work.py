@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import time
-from collections.abc import Generator
+from collections.abc import Callable, Generator
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -13,10 +13,10 @@ import numpy as np
 from .._result import GcvCurve, Noise, Progress, Result, Steps
 from .._settings import Settings
 from ..methods._observation import Calibration, Region, Tuning
-from ..methods._scene import calibrate, restore
+from ..methods._scene import restore
 from ..tiling._axes import DataSet, Scene
 from ..tiling._grid import halo_for, with_halo
-from ..tiling._settle import settle
+from ..tiling._settle import calibrate, settle
 from ._job import Job
 from ._placement import Placement
 from ._view import View
@@ -30,6 +30,8 @@ _DRAWN = 4
 _SLAB = 2
 #: Seconds until the first early iterate is shown, and between later ones.
 _FIRST_PICTURE, _NEXT_PICTURE = 0.08, 0.3
+#: A warm start is followed for this long.
+_WARM_SECONDS = 1.0
 _REMEMBERED = 12
 
 
@@ -64,6 +66,9 @@ class _Fit:
     #: All that the fit depends on, but for lambda.
     basis: tuple[Any, ...]
     memo: dict[str, object] = field(default_factory=dict)
+    #: The last finished result, and the given and the tuned lambdas that it answers.
+    result: Result | None = None
+    lams: tuple[Any, ...] = ()
 
 
 class Previewer:
@@ -155,45 +160,36 @@ class Previewer:
         core: Region,
         trimmed: bool,
     ) -> Generator[Progress | Picture, None, Picture]:
-        due = time.monotonic() + _FIRST_PICTURE
-        fits = {
+        fits = self._fits = {
             scene: self._fit(job, dataset, scene, *known, core) for scene, known in settled.items()
         }
-        self._fits = fits
-        running = {
-            scene: restore(
-                dataset.observation(scene).crop(fit.region),
-                dataset.settings_for(scene.channel),
-                settled[scene][0].crop(fit.region),
-                settled[scene][1],
-                fit.memo,
-            )
-            for scene, fit in fits.items()
-        }
-        latest: dict[Scene, Any] = dict.fromkeys(running)
+        lams = (job.settings.lam, *(tuning.lam for _, tuning in settled.values()))
 
-        def picture() -> Picture:
-            results = {s: r if isinstance(r, Result) else r() for s, r in latest.items()}
+        def start(scene: Scene, memo: dict[str, object]) -> Steps[Result]:
+            (calibration, tuning), region = settled[scene], fits[scene].region
+            observation = dataset.observation(scene).crop(region)
+            settings = dataset.settings_for(scene.channel)
+            return restore(observation, settings, calibration.crop(region), tuning, memo)
+
+        def picture(results: dict[Scene, Result]) -> Picture:
             return _picture(job, dataset, results, fits, core, trimmed)
 
-        try:
-            while running:
-                for scene, steps in list(running.items()):
-                    try:
-                        step = next(steps)
-                    except StopIteration as end:
-                        latest[scene] = end.value
-                        del running[scene]
-                    else:
-                        latest[scene] = step.snapshot
-                        yield Progress("Previewing", step.fraction)
-                if running and all(latest.values()) and time.monotonic() > due:
-                    yield picture()
-                    due = time.monotonic() + _NEXT_PICTURE
-        finally:
-            for steps in running.values():
-                steps.close()
-        return picture()
+        if all(fit.lams == lams for fit in fits.values()):
+            return picture({scene: fit.result for scene, fit in fits.items() if fit.result})
+        warm = all(fit.memo for fit in fits.values())
+        running = {scene: start(scene, fit.memo) for scene, fit in fits.items()}
+        results = yield from _advance(running, picture, _WARM_SECONDS if warm else math.inf)
+        if warm:
+            # Neither objective is convex: what a higher lambda erased does not grow back. So the
+            # warm start only gives the quick answer, and the last picture starts as a run does.
+            yield picture(results)
+            memos: dict[Scene, dict[str, object]] = {scene: {} for scene in fits}
+            results = yield from _advance({s: start(s, memos[s]) for s in fits}, None, math.inf)
+            for scene, fit in fits.items():
+                fit.memo = memos[scene]
+        for scene, fit in fits.items():
+            fit.lams, fit.result = lams, results[scene]
+        return picture(results)
 
     def _fit(
         self,
@@ -218,6 +214,42 @@ class Previewer:
         if fit is None or (fit.region, fit.basis) != (region, basis):
             return _Fit(region, basis)
         return fit
+
+
+def _advance(
+    running: dict[Scene, Steps[Result]],
+    picture: Callable[[dict[Scene, Result]], Picture] | None,
+    seconds: float,
+) -> Generator[Progress | Picture, None, dict[Scene, Result]]:
+    """Step the fits in turn for at most `seconds`, with a `picture` now and then."""
+    started = time.monotonic()
+    due = started + _FIRST_PICTURE
+    latest: dict[Scene, Any] = dict.fromkeys(running)
+
+    def results() -> dict[Scene, Result]:
+        return {scene: r if isinstance(r, Result) else r() for scene, r in latest.items()}
+
+    try:
+        while running:
+            for scene, steps in list(running.items()):
+                try:
+                    step = next(steps)
+                except StopIteration as end:
+                    latest[scene] = end.value
+                    del running[scene]
+                else:
+                    latest[scene] = step.snapshot
+                    yield Progress("Previewing", step.fraction)
+            if running and all(latest.values()):
+                if time.monotonic() > started + seconds:
+                    break
+                if picture and time.monotonic() > due:
+                    yield picture(results())
+                    due = time.monotonic() + _NEXT_PICTURE
+        return results()
+    finally:
+        for steps in running.values():
+            steps.close()
 
 
 def _core(job: Job, dataset: DataSet, view: View) -> tuple[Region, bool]:

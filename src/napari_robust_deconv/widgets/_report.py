@@ -79,7 +79,7 @@ class Report:
             self.show_curve(finished.gcv)
 
         result = finished.result
-        flux = f"Flux above the sky: {diagnosis.flux_in:.4g} in, {diagnosis.flux_out:.4g} out"
+        flux = f"Flux of the sources: {diagnosis.flux_in:.4g} in, {diagnosis.flux_out:.4g} out"
         if diagnosis.flux_in > 0:
             flux += f" ({diagnosis.flux_out / diagnosis.flux_in:.1%})"
         lines = [

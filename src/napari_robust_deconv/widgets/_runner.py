@@ -13,7 +13,7 @@ from napari.qt.threading import GeneratorWorker
 from qtpy.compat import isalive
 from qtpy.QtCore import QCoreApplication, QObject, Signal
 
-from .._errors import DeconvolutionWarning
+from .._errors import collected
 from .._result import Progress
 
 Work = Generator[Any, None, Any]
@@ -57,7 +57,6 @@ class Runner(QObject):
         self._worker: GeneratorWorker | None = None
         self._waiting: Work | None = None
         self._outcome = Outcome()
-        self._warnings: list[str] = []
         self._dropped = False
         self._stop = threading.Event()
         application: Any = QCoreApplication.instance()
@@ -73,9 +72,8 @@ class Runner(QObject):
             self._waiting = work
             return
         self._stop.clear()
-        self._outcome, self._warnings, self._dropped = Outcome(stopped=True), [], False
+        self._outcome, self._dropped = Outcome(stopped=True), False
         worker = self._worker = GeneratorWorker(_drive, work, self._is_wanted)
-        worker.signals.warned.connect(self._on_warned)
         worker.signals.yielded.connect(self._on_yielded)
         worker.signals.returned.connect(self._on_returned)
         worker.signals.finished.connect(self._on_finished)
@@ -95,11 +93,6 @@ class Runner(QObject):
         # Asked, not signalled: a slot on `destroyed` can crash when the collector frees the dock.
         return not self._stop.is_set() and isalive(self)
 
-    def _on_warned(self, details: tuple[Any, ...]) -> None:
-        message, category = str(details[0]), details[1]
-        if issubclass(category, DeconvolutionWarning) and message not in self._warnings:
-            self._warnings.append(message)
-
     def _on_yielded(self, step: Any) -> None:
         if not self._dropped:
             self.stepped.emit(step)
@@ -115,7 +108,6 @@ class Runner(QObject):
             return
         if not self._dropped:
             outcome, self._outcome = self._outcome, Outcome()
-            outcome.warnings = self._warnings
             self.ended.emit(outcome)
         self.idle.emit()
 
@@ -124,9 +116,15 @@ def _drive(work: Work, is_wanted: Callable[[], bool]) -> Generator[Any, None, Ou
     """Step `work`, and return a record of any failure: napari's workers hang on some errors."""
     reported = 0.0
     snapshot: Callable[[], Any] | None = None
+    # Python's warning filters are shared by all threads, so workers would mix their warnings up.
+    warned: dict[str, None] = {}
     try:
         while is_wanted():
-            step = next(work)
+            with collected() as messages:
+                try:
+                    step = next(work)
+                finally:
+                    warned |= dict.fromkeys(messages)
             if not isinstance(step, Progress):
                 yield step
                 continue
@@ -134,10 +132,10 @@ def _drive(work: Work, is_wanted: Callable[[], bool]) -> Generator[Any, None, Ou
             if time.monotonic() - reported > _REPORT_INTERVAL:
                 reported = time.monotonic()
                 yield Progress(step.stage, step.fraction, step.gcv)
-        return Outcome(snapshot() if snapshot else None, stopped=True)
+        return Outcome(snapshot() if snapshot else None, stopped=True, warnings=list(warned))
     except StopIteration as end:
-        return Outcome(end.value)
+        return Outcome(end.value, warnings=list(warned))
     except Exception as error:
-        return Outcome(error=describe(error))
+        return Outcome(error=describe(error), warnings=list(warned))
     finally:
         work.close()
