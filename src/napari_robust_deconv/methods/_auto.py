@@ -27,8 +27,12 @@ Work = Generator[None, None, None]
 
 _PILOT_LAM = 0.04
 _HUBER_LIMIT = 2.0
-#: A fit has converged when the log-likelihood gains less than this for each pixel and step.
-_TOLERANCE = 3e-5
+#: No pixel is rejected while a step still gains this much log-likelihood for each pixel.
+_PILOT_PACE = 0.02
+#: A fit has converged when the log-likelihood gains less than this for each pixel and step; by
+#: number of axes. In a stack the last gains come from haze outside it, and leave the image alone.
+_TOLERANCE = {1: 3e-5, 2: 3e-5, 3: 3e-4}
+_FIRST_LAM = {1: 0.25, 2: 0.25, 3: 0.025}
 _STEPS_PER_PRECONDITIONER = 20
 _MAX_ROUNDS = 15
 
@@ -59,7 +63,7 @@ class AutoFit:
         solver = Lbfgs(self.objective, self.u)
         yield
         solver.precondition = precondition(self.objective, self.u)
-        goal = _TOLERANCE * self.problem.blur.crop(self.u).size
+        goal = _TOLERANCE[self.u.ndim] * self.problem.blur.crop(self.u).size
         falls = []
         for _ in range(steps):
             falls.append(solver.step())
@@ -69,6 +73,10 @@ class AutoFit:
             if len(falls) >= 6 and sum(falls[-4:]) <= 4 * goal:
                 return True
         return False
+
+    def _pace(self) -> float:
+        """What the last steps gained, for each pixel and step."""
+        return (self.history[-4] - self.history[-1]) / (3 * self.problem.counts.data.size)
 
     def _judge(self) -> Judge:
         return Judge(self.problem.counts, self.objective.m, self.radius)
@@ -82,6 +90,12 @@ class AutoFit:
             if rejects:
                 objective.w = self._judge().pilot_weights(_HUBER_LIMIT)
             yield from self._descend(steps, diagonal_preconditioner)
+        # Light that the model has yet to reach would be rejected, and never come back.
+        for _ in range(_MAX_ROUNDS if rejects else 0):
+            if self._pace() < _PILOT_PACE:
+                break
+            objective.w = self._judge().pilot_weights(_HUBER_LIMIT)
+            yield from self._descend(10, preconditioner)
         for steps in (6, 8):
             if rejects:
                 objective.w = self._judge().verdict(WORST_PSF_ERROR, self.beta)
@@ -149,7 +163,7 @@ class AutoFit:
             yield from reporting(self._pilot(tuning), "Finding outliers", span, 30, self.result)
 
     def choose_lam(self, span: tuple[float, float]) -> Steps[float]:
-        start = 1.0 if self.texture else 0.25 if self.u.ndim < 3 else 0.05
+        start = 1.0 if self.texture else _FIRST_LAM[self.u.ndim]
         search = LambdaSearch(start, ratio=2, max_steps=8, resolution=5e-5)
         lowest, best_u = np.inf, self.u
 

@@ -10,7 +10,7 @@ from __future__ import annotations
 import numpy as np
 
 from ._counts import Counts
-from ._filters import extreme
+from ._filters import despeckled, extreme
 
 #: The paper's β. At this value the data alone set the threshold.
 USUAL_BETA = 2.795
@@ -72,6 +72,9 @@ class Judge:
     def verdict(self, epsilon: float, beta: float) -> np.ndarray:
         """Each pixel's chance of being sound."""
         z, valid = self.z(epsilon), self.counts.valid
+        if len(z) == 1:
+            # In a lone frame, a broad excess is the scene's own light, not yet fitted.
+            z -= np.maximum(despeckled(z, self.ndim, (3, 5)) - 1, 0)
         weights = np.empty_like(z)
         for f, frame in enumerate(z):
             threshold = _threshold(frame, int(valid[f].sum()), beta)
