@@ -54,7 +54,7 @@ def preview_waits(viewer, dock):
     wait(lambda: not dock.busy)
     layer, start = viewer.layers["field preview"], dock.lam.value
     waits = []
-    for factor in (2, 4, 1, 0.5, 1):
+    for factor in (2, 0.5, 1.2):
         lam = dock.lam.value = start * factor
         first, _ = wait(lambda lam=lam: layer.metadata["robust_deconv"]["settings"]["lam"] == lam)
         waits.append((first, first + wait(lambda: not dock.busy)[0]))
@@ -92,18 +92,22 @@ def main():
         print(f"{what:52}{seconds:8.2f}{target:>8}{seconds / peer:10.1f}", flush=True)
 
     report("napari adds and draws one layer", peer)
+    # The run comes first, so that it pays for whatever napari sets up on first use.
+    QTimer.singleShot(0, dock.run_button.native.click)
+    seconds, freeze = wait(lambda: dock.report.status.text().startswith("Done") and not dock.busy)
+    report("Longest freeze of a run, its new layers included", max(freeze, pause(1)[1]), 0.3)
+    report("The run", seconds)
+    for name in ("restored", "outliers", "residuals"):
+        viewer.layers.remove(f"field {name}")
     for zoom in (camera(viewer).zoom, 3):
         camera(viewer).zoom = zoom
         region, first, last = preview_waits(viewer, dock)
         report(f"Preview of {region}: follows lambda", first, 0.5)
         report(f"Preview of {region}: converges", last)
     viewer.reset_view()
+    report("Cancel at the start", cancel_wait(dock, "…"), 1)
     report("Cancel during the search for lambda", cancel_wait(dock, "lambda"), 1)
     report("Cancel while restoring", cancel_wait(dock, "Restoring"), 1)
-    QTimer.singleShot(0, dock.run_button.native.click)
-    seconds, freeze = wait(lambda: dock.report.status.text().startswith("Done") and not dock.busy)
-    report("Longest freeze of a run, its new layers included", max(freeze, pause(1)[1]), 0.3)
-    report("The run", seconds)
     viewer.close()
 
 

@@ -7,7 +7,6 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from napari.utils.colormaps import DirectLabelColormap
 from qtpy.QtWidgets import QApplication, QFileDialog
 
 from ..io._settings_file import load_settings, save_settings
@@ -16,6 +15,7 @@ from ._export import as_command, as_python
 from ._fields import LayerBox
 from ._inputs import pixels
 from ._job import Job
+from ._output import one_colour
 from ._placement import Placement
 from ._report import Report
 from ._runner import describe
@@ -63,7 +63,7 @@ class Actions:
         layer = self._viewer.add_labels(
             np.zeros(pixels(image).shape[: image.ndim], np.uint8),
             name=f"{image.name}: {name}",
-            colormap=DirectLabelColormap(color_dict={None: colour, 0: "transparent"}),
+            colormap=one_colour(colour),
             opacity=0.4,
             **geometry,
         )

@@ -129,6 +129,12 @@ class Controls:
         boxes = (self.image, self.psf, self.mask, self.protect)
         return [box.value for box in boxes if box.value is not None] + self.parts.layers()
 
+    def hide_psfs(self) -> None:
+        """A PSF layer lies on the image's corner, where it would hide it or pass for a star."""
+        for layer in self.parts.psfs(self.psf.value):
+            if layer not in self._frames():
+                layer.visible = False
+
     def current_axes(self) -> str:
         return self.axes.value.strip().upper() or likely_axes(self.image.value, self.psf.value)
 

@@ -230,6 +230,7 @@ class DeconvolveWidget(Container):
             self._refuse(str(error))
             return None
         self._source = self._controls.image.value
+        self._controls.hide_psfs()
         self._preview.pause(True)
         self.report.say("Starting…", job.notes)
         return job
@@ -276,7 +277,7 @@ class DeconvolveWidget(Container):
         try:
             if self._showing is not None:
                 next(self._showing)
-                self._show_timer.start(0)
+                self._show_timer.start(10)
         except StopIteration:
             self._showing = None
         except Exception as error:

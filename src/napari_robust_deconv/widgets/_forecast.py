@@ -25,13 +25,15 @@ _LONG = 5.0
 
 
 class Forecast(QObject):
+    #: Once in a process is enough.
+    _warm = False
+
     def __init__(
         self, parent: Any, controls: Controls, report: Report, job: Callable[[], Job]
     ) -> None:
         super().__init__(parent)
         self._controls, self._report, self._job = controls, report, job
         self._pace = dict(_PACE)
-        self._warm = False
         self._method, self._work = "auto", 0.0
         self.runner = Runner(self)
         self.runner.ended.connect(self._on_end)
@@ -73,7 +75,7 @@ class Forecast(QObject):
     ) -> Steps[tuple[Job, Plan] | None]:
         if not self._warm:
             yield from _work.warm_up()
-            self._warm = True
+            Forecast._warm = True
         if job is None:
             return None
         return job, (yield from _work.plan(job, max_memory, streamed))

@@ -8,7 +8,7 @@ from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
-from napari.utils.colormaps import DirectLabelColormap
+from napari.utils.colormaps import CyclicLabelColormap
 
 from ..io._settings_file import plain, settings_to_dict
 from ._inputs import FILE_KEY, RESULT_KEY, file_facts
@@ -41,6 +41,7 @@ def show_result(viewer: Any, source: Any, finished: Finished, keep: bool) -> Ite
             yield
     residuals, outliers, image = shown
     image.visible = True
+    yield
     raise_layers(viewer, [image, residuals, outliers])
     viewer.layers.selection.active = image
     if source.blending == "additive":
@@ -83,6 +84,11 @@ class PreviewLayers:
         for layer in layers.values():
             if layer in self._viewer.layers:
                 self._viewer.layers.remove(layer)
+
+
+def one_colour(colour: str) -> Any:
+    """For a Labels layer. napari would freeze for seconds to compile a direct colour map."""
+    return CyclicLabelColormap(colors=["transparent", colour])
 
 
 def is_ours(layer: Any) -> bool:
@@ -130,11 +136,11 @@ def _put(
             "metadata": {RESULT_KEY: {"role": "preview"}},
         }
         if role == "outliers":
-            colours = DirectLabelColormap(color_dict={None: "transparent", 1: "#ff7f0e"})
-            return viewer.add_labels(data, colormap=colours, opacity=0.5, **options)
+            return viewer.add_labels(data, colormap=one_colour("#ff7f0e"), opacity=0.6, **options)
         layer = viewer.add_image(data, **options, **_look(source, role, levels))
     else:
-        layer.data = data
+        if not (is_preview(layer) and np.array_equal(layer.data, data)):
+            layer.data = data
         for name, value in geometry.items():
             now = layer.affine.affine_matrix if name == "affine" else getattr(layer, name)
             if not np.array_equal(now, value):

@@ -114,6 +114,8 @@ class Preview(QObject):
             self.runner.drop()
             self._fail(str(error))
             return
+        if not self.layers.layers:
+            controls.hide_psfs()
         self._view, self._source, self._stale = view, controls.image.value, False
         self._notes = list(dict.fromkeys(job.notes + self._notes))
         self._grace_ends = time.monotonic() + _GRACE

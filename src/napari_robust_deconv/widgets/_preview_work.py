@@ -28,8 +28,8 @@ _MOST_PIXELS = {1: 512**2, 2: 512**2, 3: 128**2}
 _DRAWN = 4
 #: Planes shown on each side of the current one.
 _SLAB = 2
-#: Seconds until the first early iterate is shown, and between later ones.
-_FIRST_PICTURE, _NEXT_PICTURE = 0.08, 0.3
+#: Seconds until the first early iterate is shown, and at least between later ones.
+_FIRST_PICTURE, _NEXT_PICTURE = 0.05, 0.3
 #: A warm start is followed for this long.
 _WARM_SECONDS = 1.0
 _REMEMBERED = 12
@@ -245,7 +245,9 @@ def _advance(
                     break
                 if picture and time.monotonic() > due:
                     yield picture(results())
-                    due = time.monotonic() + _NEXT_PICTURE
+                    # Drawing takes time from the fit, whose later iterates differ little.
+                    now = time.monotonic()
+                    due = now + max(_NEXT_PICTURE, (now - started) / 2)
         return results()
     finally:
         for steps in running.values():

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import importlib
 import math
 import time
 from collections.abc import Sequence
-from contextlib import closing
+from contextlib import closing, suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -93,6 +94,9 @@ def plan(job: Job, max_memory: str | None, streamed: bool) -> Steps[Plan]:
 
 def warm_up() -> Steps[None]:
     """Load, or on first use compile, the solver's kernels, so that the first click is quick."""
+    # napari imports pandas for its first Labels layer, in the window's thread.
+    with suppress(ImportError):
+        importlib.import_module("pandas")
     psf = np.outer(*[np.hanning(9)[1:-1]] * 2)
     image = np.random.default_rng(0).poisson(50 + 200 * np.pad(psf, 8)).astype(np.float32)
     for step in run_steps(image, psf, Settings()):
