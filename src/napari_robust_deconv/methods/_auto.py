@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Generator
 
 import numpy as np
+from scipy import ndimage
 
 from .._result import GcvCurve, Result, Steps
 from ..model._compiled import dot
@@ -28,11 +29,11 @@ Work = Generator[None, None, None]
 _PILOT_LAM = 0.04
 _HUBER_LIMIT = 2.0
 #: No pixel is rejected while a step still gains this much log-likelihood for each pixel.
-_PILOT_PACE = 0.02
+_PILOT_PACE = 0.01
 #: A fit has converged when the log-likelihood gains less than this for each pixel and step; by
 #: number of axes. In a stack the last gains come from haze outside it, and leave the image alone.
-_TOLERANCE = {1: 3e-5, 2: 3e-5, 3: 3e-4}
-_FIRST_LAM = {1: 0.25, 2: 0.25, 3: 0.025}
+_TOLERANCE = {1: 3e-5, 2: 3e-5, 3: 2e-4}
+_FIRST_LAM = {1: 0.25, 2: 0.25, 3: 0.02}
 _STEPS_PER_PRECONDITIONER = 20
 _MAX_ROUNDS = 15
 
@@ -155,8 +156,12 @@ class AutoFit:
         yield from self._solve(lam)
         judge = self._judge()
         scored = self.sound & ~self.problem.counts.saturated
-        misfit = dot(scored * judge.excess, judge.excess / judge.variance(self.epsilon))
-        return gcv_score(misfit, degrees_of_freedom(self.objective, self.u), float(scored.sum()))
+        r = scored * judge.excess / np.sqrt(judge.variance(self.epsilon))
+        if self.u.ndim == 3:
+            # Broad residuals are haze, which shrinks with each step whatever λ is.
+            box = [1, *(2 * round(2 * width) + 1 for width in self.widths)]
+            r -= scored * ndimage.uniform_filter(r, box)
+        return gcv_score(dot(r, r), degrees_of_freedom(self.objective, self.u), float(scored.sum()))
 
     def prepare(self, tuning: Tuning | None, span: tuple[float, float]) -> Steps[None]:
         if not self.piloted:

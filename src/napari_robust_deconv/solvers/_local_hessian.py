@@ -22,8 +22,9 @@ _POINT_CONTRAST = 3.0
 _POINT_CURVATURE = 0.15
 _LEAST_RIDGE = 3e-3
 #: Random-probe traces come out this much larger, as k overstates the stiffness of a norm; by
-#: number of axes.
-_TRACE_CORRECTION = {1: 1.12, 2: 1.12, 3: 1.3}
+#: number of axes. A stack's is raised further, for GCV cannot see the noise that a small λ lets
+#: into the frequencies that a widefield PSF does not pass.
+_TRACE_CORRECTION = {1: 1.12, 2: 1.12, 3: 1.35}
 _TINY = np.float32(1e-7)
 
 
