@@ -121,9 +121,12 @@ def test_a_stack_gives_a_3d_psf_or_that_of_one_plane(viewer, dock, make):
     truth = psf.gaussian((4, 3, 3))
     stack, places = bead_stack(truth, beads=1, shape=(15, 32, 32))
     viewer.add_image(stack, name="bead")
+    viewer.dims.set_point(0, 0)
     make()
     assert errors(viewer.layers["bead PSF"].data, truth, (4, 3, 3))[0] < 0.04
-    viewer.dims.set_point(0, round(places[0, 0]))
+    assert viewer.dims.point[0] == round(places[0, 0])
+    marked = viewer.layers["bead sources"].data[:, 0]
+    assert set(marked) >= {round(places[0, 0]) + step for step in (-2, 0, 2)}
     dock.volume.value = False
     make()
     assert errors(viewer.layers["bead PSF"].data, psf.gaussian(3), 3)[0] < 0.04

@@ -9,6 +9,7 @@ from magicgui.widgets import CheckBox, ComboBox, Container, PushButton
 
 from . import _psf_layers as layers
 from . import _psf_work as work
+from ._canvas import guard_layer_removal
 from ._fields import LayerBox, Message
 from ._inputs import (
     file_facts,
@@ -42,6 +43,7 @@ class PsfWidget(Container):
         if viewer is None:
             raise ValueError("The PSF dock needs a napari viewer; open one first.")
         self._viewer: Any = getattr(viewer, "__wrapped__", viewer)
+        guard_layer_removal(self._viewer)
         self._open = False
         self._source: Any = None
         self._boxes = number_boxes()
@@ -241,6 +243,7 @@ class PsfWidget(Container):
             self._viewer.layers.selection.active = image
             if len(position) == self._viewer.dims.ndim:
                 self._viewer.dims.point = position
+            layers.focus_on_sources(self._viewer, image, made)
         self.status.say("\n".join(made.lines))
         self.notes.say("\n".join(outcome.warnings), alert=True)
         for part in (self.picture, self.profile):

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ..psf._profile import widths
 from ._inputs import file_facts, named_axes, pixel_sizes, pixels
 from ._psf_work import USED, Index, Made
 
@@ -140,11 +141,20 @@ def show_sources(viewer: Any, image: Any, made: Made) -> None:
     _remove_ours(viewer, name)
     if not made.sources:
         return
-    used = np.array(made.verdicts) == USED
+    places, verdicts = np.array(made.sources), np.array(made.verdicts)
+    z = z_axis(image) if made.psfs[0].ndim == 3 else None
+    if z is not None:
+        # A point shows in one plane only, so mark every plane in which the source is bright.
+        reach = max(widths(made.psfs[0])[1][0], 1)
+        near = np.abs(places[:, z, None] - np.arange(pixels(image).shape[z])) <= reach
+        which, planes = np.nonzero(near)
+        places, verdicts = places[which], verdicts[which]
+        places[:, z] = planes
+    used = verdicts == USED
     viewer.add_points(
-        np.array(made.sources),
+        places,
         name=name,
-        features={"verdict": made.verdicts},
+        features={"verdict": verdicts},
         symbol=np.where(used, "disc", "square"),
         size=np.where(used, 1, 0.6) * max(min(made.psfs[0].shape[-2:]) / 3.5, 12),
         face_color="transparent",
@@ -153,6 +163,13 @@ def show_sources(viewer: Any, image: Any, made: Made) -> None:
         metadata={PSF_KEY: {}},
         **geometry(image),
     )
+
+
+def focus_on_sources(viewer: Any, image: Any, made: Made) -> None:
+    """Move a stack's slider to the plane of the best source."""
+    if made.sources and made.psfs[0].ndim == 3 and (z := z_axis(image)) is not None:
+        axis = viewer.dims.ndim - image.ndim + z
+        viewer.dims.set_point(axis, image.data_to_world(np.rint(made.sources[0]))[z])
 
 
 def _remove_ours(viewer: Any, name: str) -> None:
