@@ -110,14 +110,16 @@ def _spline(size: int) -> object:
 def _shifted(values: np.ndarray, shift: np.ndarray, linear: bool = False) -> np.ndarray:
     # Products of subnormal numbers are very slow.
     values = np.where(np.abs(values) > 1e-20, values, 0).astype(np.float32)
-    for axis, (size, by) in enumerate(zip(values.shape, shift, strict=True)):
+    for size, by in zip(values.shape, shift, strict=True):
         places = np.arange(size) - by
         if linear:
             matrix = np.maximum(1 - np.abs(places[:, None] - np.arange(size)), 0)
         else:
             matrix = _spline(size)(np.clip(places, 0, size - 1))  # type: ignore[operator]
             matrix[np.abs(matrix) < 1e-9] = 0
-        values = np.moveaxis(np.moveaxis(values, axis, -1) @ matrix.T.astype(np.float32), -1, axis)
+        # One product an axis: a threaded BLAS stalls on many small ones when the machine is busy.
+        # Each moves its axis from first to last, so that they end in their old order.
+        values = np.tensordot(values, matrix.astype(np.float32), (0, 1))
     return values
 
 
