@@ -1,4 +1,5 @@
 import json
+import re
 import shlex
 import subprocess
 import sys
@@ -13,7 +14,7 @@ from file_samples import HIT, STAR_FLUX, WCS_CARDS, frame, save_fits, save_hdus
 from scipy import ndimage
 
 from napari_robust_deconv import deconvolve
-from napari_robust_deconv._cli import _job
+from napari_robust_deconv._cli import _job, _psfs
 from napari_robust_deconv._cli._psfs import find_psfs
 from napari_robust_deconv._cli._request import Options
 from napari_robust_deconv._settings import PARAMETERS, Settings
@@ -117,6 +118,7 @@ def test_one_bad_file_does_not_stop_the_rest(cli):
         (f"{RUN} a.fits -o x.fits --settings b.fits", "records no settings"),
         ("run a.fits -o x.fits", "--psf is needed"),
         ("run a.fits --psf gausian:3 -o x.fits", "neither a file nor a PSF model"),
+        ("run a.fits --psf widefield:na=1.2 -o x.fits", "wavelength or voxel. Write it as widef"),
         ("run a.fits --psf gone.fits -o x.fits", "gone.fits: no such file"),
         ("run a.fits --psf b.fits -o x.fits", "zero"),
         ("run 'new\nline\x1b[2J.fits' --psf auto -o x.fits", "no such file"),
@@ -273,9 +275,20 @@ def test_a_psf_is_measured_for_each_channel_and_can_be_used_again(cli, name):
     assert [width(psf) for psf in psfs] == pytest.approx([3, 4.5], rel=0.05)
 
 
+def test_the_psf_command_shows_its_sources_and_profile(cli, monkeypatch):
+    # Only the middle is searched, yet positions count from the image's corner.
+    monkeypatch.setitem(_psfs._MEASURED_PIXELS, 2, 110**2)
+    sky = np.random.default_rng(1).poisson(100, (110, 32)).astype(np.uint16)
+    save_fits(Path("b.fits"), np.hstack([sky, star_field(4), sky]))
+    text = cli("psf b.fits -o psf.fits").out
+    assert all(f"({y},{x + 32})" in text for y in (18, 54, 90) for x in (18, 54, 90))
+    shares = re.search(r"profile +(\S+)%, (\S+)%, (\S+)%.* at 1, 2, 4", text).groups()
+    assert [float(share) for share in shares] == pytest.approx([84, 50, 6.25], rel=0.1)
+
+
 def test_psf_auto_sharpens(cli):
     save_fits(Path("b.fits"), star_field(4))
-    cli("run b.fits --psf auto -o out.fits")
+    cli("run b.fits --psf Auto -o out.fits")
     assert fits.getdata("out.fits")[54, 54] > 2 * star_field(4)[54, 54]
 
 

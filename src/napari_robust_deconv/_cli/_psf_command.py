@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import textwrap
 from argparse import Namespace
 from pathlib import Path
 
@@ -12,11 +13,14 @@ from ..io._atomic import check_destination
 from ..io._image_file import ImageFile
 from ..io._read import split_choice
 from ..io._write import output_format, write_images
+from ..psf._profile import radial_profile
 from ..psf._spec import is_spec, psf_from_spec
 from ._console import Console, complain
 from ._inputs import channel_count, read_frames, set_pixel_size, with_header_values
-from ._psfs import measured_psfs
+from ._psfs import described, measure_each
 from ._request import Options, read_request
+
+Rows = list[tuple[str, str]]
 
 
 def save_psf(arguments: Namespace) -> int:
@@ -27,7 +31,7 @@ def save_psf(arguments: Namespace) -> int:
     console = Console(name, arguments.quiet)
     try:
         with console.catching_warnings():
-            psf, lines = (
+            psf, rows = (
                 _model(name, options) if is_spec(name) else _measured(name, settings, options)
             )
             if kind == "zarr":
@@ -44,13 +48,12 @@ def save_psf(arguments: Namespace) -> int:
             raise
         complain(error, name)
         return 1
-    rows = [("PSF", line) for line in lines]
     rows.append(("size", f"{' x '.join(map(str, psf.data.shape))} ({psf.axes})"))
     console.summarise(f"{name} -> {output}", rows + [("note", note) for note in psf.notes])
     return 0
 
 
-def _model(text: str, options: Options) -> tuple[ImageFile, list[str]]:
+def _model(text: str, options: Options) -> tuple[ImageFile, Rows]:
     grid = ImageFile(None, "ZYX")
     if options.pixel_size:
         set_pixel_size(grid, options.pixel_size, "--pixel-size")
@@ -59,15 +62,16 @@ def _model(text: str, options: Options) -> tuple[ImageFile, list[str]]:
     ]
     data = psf_from_spec(text, voxel=voxel).astype(np.float32)
     last = slice(-data.ndim, None)
-    return ImageFile(data, "ZYX"[last], grid.scale[last], grid.units[last], name="PSF"), [text]
+    psf = ImageFile(data, "ZYX"[last], grid.scale[last], grid.units[last], name="PSF")
+    return psf, [("PSF", text), _profile(data)]
 
 
-def _measured(name: str, settings: Settings, options: Options) -> tuple[ImageFile, list[str]]:
+def _measured(name: str, settings: Settings, options: Options) -> tuple[ImageFile, Rows]:
     frames = read_frames(
         [f"{name}[{options.hdu}]" if options.hdu else name], settings, options, None
     )
-    psfs, lines = measured_psfs(frames, with_header_values(settings, frames))
-    image = frames[0]
+    measured = measure_each(frames, with_header_values(settings, frames))
+    image, psfs = frames[0], [found.psf for _, found in measured]
     if len(psfs) != channel_count(image) and channel_count(image) > 1:
         raise ValueError("one file cannot hold a PSF for each channel and frame; use --psf auto")
     space = [axis for axis, letter in enumerate(image.axes) if letter in "ZYX"][-psfs[0].ndim :]
@@ -81,7 +85,28 @@ def _measured(name: str, settings: Settings, options: Options) -> tuple[ImageFil
         name="PSF",
         notes=image.notes,
     )
-    return psf, lines
+    rows: Rows = []
+    for label, found in measured:
+        rows += [("PSF", described(label, found)), *_sources(found.sources), _profile(found.psf)]
+    return psf, rows
+
+
+def _sources(places: np.ndarray) -> Rows:
+    axes = ",".join("zyx"[-places.shape[1] :])
+    listed = " ".join(f"({','.join(f'{c:.0f}' for c in place)})" for place in places)
+    lines = textwrap.wrap(f"({axes}) from 0: {listed}", 80)
+    return [("" if number else "sources", line) for number, line in enumerate(lines)]
+
+
+def _profile(psf: np.ndarray) -> tuple[str, str]:
+    radii, light = radial_profile(psf)
+    steps = [r for r in (1, 2, 4, 8, 16, 32) if r <= radii[-1]]
+    shares = ", ".join(f"{_percent(np.interp(r, radii, light))}" for r in steps)
+    return "profile", f"{shares} of the peak, at {', '.join(map(str, steps))} px from the centre"
+
+
+def _percent(share: float) -> str:
+    return f"{float(f'{100 * share:.2g}'):g}%" if share >= 1e-6 else "0%"
 
 
 def _stacked(psfs: list[np.ndarray]) -> np.ndarray:

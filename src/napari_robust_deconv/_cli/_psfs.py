@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from .._settings import Settings
 from ..io._image_file import FileError, ImageFile
 from ..io._read import read_image
 from ..io._units import positive
+from ..psf import MeasuredPsf, measure, resample
 from ..psf._spec import SPEC_HELP, is_spec, psf_from_spec
 from ._inputs import channel_count, set_pixel_size
 from ._request import Options
@@ -31,7 +33,8 @@ def find_psfs(frames: list[ImageFile], settings: Settings, options: Options) -> 
     if "auto" in options.psf:
         if len(options.psf) > 1:
             raise ValueError("--psf auto measures every frame and channel; give it once, alone")
-        return measured_psfs(frames, settings)
+        measured = measure_each(frames, settings)
+        return [psf.psf for _, psf in measured], [described(*each) for each in measured]
     psfs, lines = [], []
     for place, text in enumerate(options.psf):
         if is_spec(text):
@@ -108,8 +111,6 @@ def _from_file(name: str, image: ImageFile, pixel_size: str) -> Found:
             f"its pixels are {times} times the image's, which is hard to believe; give the right "
             "size with --psf-pixel-size (or 'same') or --pixel-size",
         )
-    from ..psf import resample
-
     line = f"{name}, resampled with its sum kept: its pixels were {times} times the image's"
     return [resample(array, known, 1.0) for array in arrays], [line]
 
@@ -132,16 +133,18 @@ def _pixel_ratios(psf: ImageFile, image: ImageFile, axes: list[int]) -> list[flo
     return list(ratios)
 
 
-def measured_psfs(frames: list[ImageFile], settings: Settings) -> Found:
-    """Measure each frame of each channel, at the first time point."""
-    from ..psf import measure
+def described(label: str, psf: MeasuredPsf) -> str:
+    return label + psf.summary().removeprefix("PSF ")
 
+
+def measure_each(frames: list[ImageFile], settings: Settings) -> list[tuple[str, MeasuredPsf]]:
+    """A label and a PSF for each frame of each channel, at the first time point."""
     for frame in frames:
         if frame.axes_guessed and frame.header is not None and "Z" in frame.axes:
             frame.axes = frame.axes.replace("Z", "C")
             frame.notes.append("Each plane of the cube has its own PSF; --axes ZYX makes it 3-D.")
     scenes = list(_scenes(frames))
-    psfs, lines = [], []
+    measured = []
     for place, (label, data, mask) in enumerate(scenes):
         level = settings.saturation
         if isinstance(level, tuple):
@@ -157,9 +160,9 @@ def measured_psfs(frames: list[ImageFile], settings: Settings) -> Found:
             )
         except ValueError as error:
             raise ValueError(f"{label}{error}") from error
-        psfs.append(found.psf)
-        lines.append(f"{label}{found.summary().removeprefix('PSF ')}")
-    return psfs, lines
+        corner = [part.start for part in box]
+        measured.append((label, replace(found, sources=found.sources + corner)))
+    return measured
 
 
 def _scenes(frames: list[ImageFile]) -> Iterator[tuple[str, Any, Any]]:

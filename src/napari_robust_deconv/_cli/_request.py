@@ -65,6 +65,8 @@ def read_request(arguments: Namespace) -> tuple[Settings, Options]:
         settings, options = _from_file(file)
     given = {k: v for k, v in vars(arguments).items() if v is not None}
     chosen = {f.name: given[f.name] for f in fields(Options) if f.name in given}
+    if "psf" in chosen:
+        chosen["psf"] = ["auto" if text.lower() == "auto" else text for text in chosen["psf"]]
     values: dict[str, Any] = {}
     estimated = dict(settings.read_from)
     for name in (name for name in PARAMETERS if name in given):

@@ -57,6 +57,7 @@ def _listed(values: float | Sequence[float]) -> str:
     values = values if isinstance(values, Sequence) else [values]
     if len(set(values)) == 1:
         values = values[:1]
+    values = [value + 0.0 for value in values]  # no "-0"
     if len(values) > _MOST_LISTED:
         return f"{min(values):.5g} to {max(values):.5g}"
     return ", ".join(f"{value:.5g}" for value in values)

@@ -142,7 +142,7 @@ def _contrast_limits(image: ImageFile, data: Any) -> list[float] | None:
     sample = sample[np.isfinite(sample)].astype(float)
     if sample.size < 128**2:
         return None
-    low, high = (float(value) for value in np.percentile(sample, (0.5, 99.8)))
+    low, high = (float(value) for value in np.percentile(sample, (0.5, 99)))
     return [low, high] if high > low else None
 
 

@@ -99,7 +99,9 @@ def reading(file: Path) -> Iterator[None]:
     except Exception as error:
         cause = getattr(error, "strerror", None) or str(error) or type(error).__name__
         if type(error) is not ValueError and not getattr(error, "strerror", None):
-            cause = f"the file is truncated or damaged ({cause})"
+            # Some errors give only a number, which would tell the user nothing.
+            detail = f" ({cause})" if re.search("[a-z]{3}", cause) else ""
+            cause = f"the file is truncated or damaged{detail}"
         raise FileError(file, cause) from error
 
 

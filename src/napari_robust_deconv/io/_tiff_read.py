@@ -46,7 +46,8 @@ def _refusing_damage() -> Iterator[None]:
         logger.removeFilter(keep)
     for complaint in complaints:
         if any(sign in complaint for sign in _DAMAGE):
-            raise ValueError(f"the file is truncated or damaged ({complaint.split('> ')[-1]})")
+            detail = complaint.split("> ")[-1].removesuffix("')")
+            raise ValueError(f"the file is truncated or damaged ({detail})")
 
 
 def _open(path: Path) -> tifffile.TiffFile:

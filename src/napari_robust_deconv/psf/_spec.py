@@ -19,6 +19,14 @@ _MODELS: dict[str, tuple[Any, tuple[str, ...], int]] = {
     "widefield": (widefield, _LENS, 3),
     "confocal": (confocal, (*_LENS, "excitation", "pinhole"), 3),
 }
+_LENS_EXAMPLE = "na=1.4,wavelength=0.52,immersion_index=1.515,voxel=0.3x0.1x0.1 (µm)"
+_EXAMPLES = {
+    "gaussian": "gaussian:3, or gaussian:6x3x3 for z, y, x (pixels)",
+    "tilted": "tilted:4,2,2",
+    "moffat": "moffat:3, or moffat:3,beta=2.5",
+    "widefield": f"widefield:{_LENS_EXAMPLE}",
+    "confocal": f"confocal:{_LENS_EXAMPLE}",
+}
 
 SPEC_HELP = (
     "gaussian:FWHM (pixels; 6x3x3 for z, y, x), moffat:FWHM[,beta=3], airy:FWHM, "
@@ -71,7 +79,7 @@ def build_model(
     if "fwhm" not in given:
         arguments = {key: known[key] for key in accepted if key in known} | arguments
     if missing := [key for key in accepted[:needed] if key not in arguments]:
-        raise ValueError(f"no value for {' or '.join(missing)}. Write it as {SPEC_HELP}.")
+        raise ValueError(f"no value for {' or '.join(missing)}. Write it as {_EXAMPLES[name]}.")
     if name == "widefield" and "shape" not in arguments and len(image_shape or ()) == 3:
         assert image_shape is not None
         if "immersion_index" not in arguments:
