@@ -13,10 +13,10 @@ from paper_problems import (
     LAMBDA,
     SATELLITE,
     case,
-    finish,
     header,
     label,
     newton,
+    objective_of,
     restore,
     row,
     run_to_papers_rule,
@@ -25,20 +25,20 @@ from scipy.interpolate import CubicSpline
 
 
 def errors(draws):
-    """Errors and Newton steps without rejection and with it."""
-    header("Problem", "Outliers", "Error, standard", "Robust", "Steps, standard", "Robust")
+    """Errors without rejection and with it, and the FFTs that the robust run took."""
+    header("Problem", "Outliers", "Standard", "Robust", "FFTs")
     for (name, frames, share, fault), paper in printed.ERRORS.items():
         found = []
         for seed in range(draws):
             problem = case(name, seed, frames, share, fault=fault)
-            results = [restore(problem, LAMBDA[name], beta) for beta in (np.inf, BETA)]
-            found.append([(len(r.history), problem.error(r.image)) for r in results])
-        ours = np.mean(found, axis=0).ravel()
+            standard, robust = (restore(problem, LAMBDA[name], beta) for beta in (np.inf, BETA))
+            found.append((problem.error(standard.image), problem.error(robust.image), robust.ffts))
+        *ours, ffts = np.mean(found, axis=0)
         row(
             label(name, frames),
             fault or (f"{share:.0%} at random" if share else "none"),
-            *(f"{ours[i]:.3f} ({paper[i]:.3f})" for i in (1, 3)),
-            *(f"{ours[i]:.0f} ({paper[i]})" for i in (0, 2)),
+            *(f"{error:.3f} ({theirs:.3f})" for error, theirs in zip(ours, paper, strict=True)),
+            f"{ffts:.0f}",
         )
 
 
@@ -101,9 +101,8 @@ def _choices(problem, usual):
     grid = np.log10(usual) + np.arange(-1.8, 2.5, 0.6)
     table = []
     for power in grid:
-        solver = newton(problem, 10**power)
-        finish(solver.run())
-        table.append((problem.error(solver.point.x), *scores(solver)))
+        x = restore(problem, 10**power).image
+        table.append((problem.error(x), *scores(objective_of(problem, 10**power), x)))
     fine = np.linspace(grid[0], grid[-1], 200)
     error, score, discrepancy = np.exp(CubicSpline(grid, np.log(table))(fine)).T
     fitting = np.flatnonzero(discrepancy <= 1)
@@ -114,21 +113,21 @@ def _choices(problem, usual):
 
 
 def counts(draws):
-    """Newton steps / CG steps / FFTs by the paper's stopping rule, and at 10% by ours."""
-    header("CG tolerance", "Problem", "Preconditioner", "0%", "2%", "10%", "10%, our stop")
+    """Newton steps / CG steps / FFTs, by the paper's stopping rule."""
+    header("CG tolerance", "Problem", "Preconditioner", "0%", "2%", "10%")
     for (tolerance, name, frames, preconditioned), papers in printed.COUNTS.items():
         options = {"cg_tolerance": tolerance}
         if not preconditioned:
-            options["preconditioner"] = lambda objective, D: np.copy
+            options["preconditioner"] = lambda objective, D, free: np.copy
         cells = []
-        for share, paper in zip((0, 0.02, 0.1, 0.1), (*papers, None), strict=True):
+        for share, paper in zip((0, 0.02, 0.1), papers, strict=True):
             found = []
             for seed in range(draws):
                 solver = newton(case(name, seed, frames, share), LAMBDA[name], **options)
-                run_to_papers_rule(solver) if paper else finish(solver.run())
+                run_to_papers_rule(solver)
                 found.append((len(solver.history), solver.cg_steps, solver.objective.blur.ffts))
             ours = "/".join(f"{count:.0f}" for count in np.mean(found, axis=0))
-            cells.append(f"{ours} ({paper})" if paper else ours)
+            cells.append(f"{ours} ({paper})")
         row(tolerance, label(name, frames), "yes" if preconditioned else "no", *cells)
 
 

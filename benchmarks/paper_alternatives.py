@@ -1,7 +1,7 @@
 """What the paper rejects, and its own GCV, which the package replaces. Not part of the product."""
 
 import numpy as np
-from paper_problems import BETA, LAMBDA, SATELLITE, case, finish, header, newton, row
+from paper_problems import BETA, LAMBDA, SATELLITE, case, finish, header, newton, objective_of, row
 from scipy import fft, stats
 from scipy.sparse.linalg import LinearOperator, cg
 
@@ -36,7 +36,7 @@ def losses(draws):
     found = {loss: [] for loss in LOSSES}
     for seed in range(draws):
         problem = case(SATELLITE, seed, share=0.1)
-        objective = newton(problem, 0.0).objective
+        objective = objective_of(problem, 0.0)
         light = objective.blur.forward(problem.truth.astype(np.float32)).astype(float)
         for loss, rows in found.items():
             at, over = (
@@ -48,9 +48,9 @@ def losses(draws):
         row(loss, f"{at:.1%}", f"{over:.1%}", f"{along:+,.0f}".replace("-", "−"))
 
 
-def scores(solver):
+def scores(objective, x):
     """The paper's GCV score, and the discrepancy: 1 when the inliers scatter as noise would."""
-    objective, point = solver.objective, solver.point
+    point = objective.at(x)
     t2 = (objective.counts.excess(point.m) ** 2 / point.m).astype(float)
     # The paper's weights charge β² for each outlier.
     charge = (BETA**2 / np.maximum(t2, BETA**2)).astype(np.float32)
@@ -60,14 +60,17 @@ def scores(solver):
 
 
 class Subproblem:
-    """(AᵀDA + λLᵀL) s = rhs for one frame, in double precision and with no bound on s."""
+    """(AᵀDA + λLᵀL) s = −(Aᵀz + λLᵀLx) for one frame, in double precision and with no bound."""
 
-    def __init__(self, objective, D, rhs):
-        self.objective, self.D, self.rhs = objective, D.astype(float), rhs.astype(float)
+    def __init__(self, objective, D, z, x):
+        self.objective, self.D = objective, D.astype(float)
         self.transfer = objective.blur.transfer[0].astype(complex)
         self.penalty = objective.lam * objective.penalty_spectrum.astype(float)
         # The saddle-point form needs 1 / D; this floor is the paper's.
         self.W = 1 / np.maximum(self.D, 2 * np.sqrt(np.finfo(float).eps))
+        z, roughness = z.astype(float), self.filter(x.astype(float), self.penalty)
+        self.rhs = -self.filter(z, self.transfer.conj()) - roughness
+        self.saddle_rhs = -np.stack([self.W * z, roughness])
 
     def filter(self, x, response):
         return fft.irfft2(fft.rfft2(x) * response, x.shape)
@@ -80,7 +83,7 @@ class Subproblem:
         return np.linalg.norm(self.hessian(s) - self.rhs) / np.linalg.norm(self.rhs)
 
     def saddle(self, pair):
-        """[[W, A], [−Aᵀ, λLᵀL]] (y, s), whose solution for (0, rhs) has the same s."""
+        """[[W, A], [−Aᵀ, λLᵀL]] (y, s), whose solution for `saddle_rhs` has the same s."""
         y, s = pair
         lower = self.filter(s, self.penalty) - self.filter(y, self.transfer.conj())
         return np.stack([self.W * y + self.filter(s, self.transfer), lower])
@@ -113,22 +116,23 @@ class Subproblem:
                 (self.D.size,) * 2, lambda v: function(v.reshape(shape)).ravel(), dtype=float
             )
 
-        inverse = paper_preconditioner(self.objective, self.D[None].astype(np.float32))
+        D, free = self.D[None].astype(np.float32), np.ones(shape, np.float32)
+        inverse = paper_preconditioner(self.objective, D, free)
         cg(
             operator(self.hessian),
             self.rhs.ravel(),
             rtol=1e-4,
             maxiter=steps,
-            M=operator(inverse) if preconditioned else None,
+            M=operator(lambda r: inverse(r.astype(np.float32))) if preconditioned else None,
             callback=lambda s: history.append(self.residual(s.reshape(shape))),
         )
         return history
 
     def by_gmres(self, inverse, steps):
         """The same residual for GMRES on the saddle-point form; SciPy's hides its iterates."""
-        size, history = np.linalg.norm(self.rhs), []
+        size, history = np.linalg.norm(self.saddle_rhs), []
         basis, hessenberg = np.zeros((steps + 1, 2 * self.D.size)), np.zeros((steps + 1, steps))
-        basis[0, self.D.size :] = self.rhs.ravel() / size
+        basis[0] = self.saddle_rhs.ravel() / size
         for k in range(1, steps + 1):
             v = self.saddle(inverse(basis[k - 1].reshape(2, *self.D.shape))).ravel()
             for _ in range(2):  # once is not enough at this condition number
@@ -152,15 +156,15 @@ def preconditioners(draws, steps=100):
         found = {}
         for seed in range(draws):
             problem = case(SATELLITE, seed)
-            solver = newton(problem, LAMBDA[SATELLITE], max_steps=2)
+            solver = newton(problem, LAMBDA[SATELLITE], max_steps=2, cg_tolerance=0.1)
             objective = solver.objective
             if kind == "Random":
                 D = np.random.default_rng(seed).random(problem.truth.shape)
-                rhs = objective.blur.adjoint(np.array(problem.frames, np.float32))
+                z, x = problem.frames[0], np.zeros_like(D)
             else:
                 finish(solver.run())
-                D, rhs = solver.point.D[0], objective.gradient(solver.point)
-            system = Subproblem(objective, D, -rhs)
+                D, z, x = solver.point.D[0], solver.point.z[0], solver.point.x
+            system = Subproblem(objective, D, z, x)
             runs = {
                 "CG alone": system.by_cg(False, steps),
                 "CG, the paper's preconditioner": system.by_cg(True, steps),

@@ -2,20 +2,20 @@
 
 from paper_problems import GRAVEL, SATELLITE
 
-# (scene, frames, share corrupted, fault): Newton steps and error without rejection, then with it.
+# (scene, frames, share corrupted, fault): the error without rejection, then with it.
 ERRORS = {
-    (SATELLITE, 1, 0.0, None): (15, 0.340, 16, 0.342),
-    (SATELLITE, 1, 0.1, None): (14, 0.678, 14, 0.357),
-    (SATELLITE, 1, 0.0, "added object"): (15, 0.472, 15, 0.343),
-    (SATELLITE, 1, 0.0, "wrong boundary"): (15, 0.548, 25, 0.451),
-    (GRAVEL, 1, 0.0, None): (10, 0.310, 11, 0.308),
-    (GRAVEL, 1, 0.1, None): (11, 0.380, 14, 0.310),
-    (SATELLITE, 3, 0.0, None): (12, 0.289, 11, 0.289),
-    (SATELLITE, 3, 0.1, None): (11, 0.645, 13, 0.300),
-    (SATELLITE, 3, 0.0, "added object"): (13, 0.333, 11, 0.290),
-    (SATELLITE, 3, 0.0, "wrong boundary"): (14, 0.526, 14, 0.427),
-    (GRAVEL, 3, 0.0, None): (12, 0.307, 11, 0.305),
-    (GRAVEL, 3, 0.1, None): (9, 0.370, 19, 0.306),
+    (SATELLITE, 1, 0.0, None): (0.340, 0.342),
+    (SATELLITE, 1, 0.1, None): (0.678, 0.357),
+    (SATELLITE, 1, 0.0, "added object"): (0.472, 0.343),
+    (SATELLITE, 1, 0.0, "wrong boundary"): (0.548, 0.451),
+    (GRAVEL, 1, 0.0, None): (0.310, 0.308),
+    (GRAVEL, 1, 0.1, None): (0.380, 0.310),
+    (SATELLITE, 3, 0.0, None): (0.289, 0.289),
+    (SATELLITE, 3, 0.1, None): (0.645, 0.300),
+    (SATELLITE, 3, 0.0, "added object"): (0.333, 0.290),
+    (SATELLITE, 3, 0.0, "wrong boundary"): (0.526, 0.427),
+    (GRAVEL, 3, 0.0, None): (0.307, 0.305),
+    (GRAVEL, 3, 0.1, None): (0.370, 0.306),
 }
 
 # (scene, frames): robust better / same / standard better in 100 draws, at 0, 1, 2 and 5%.

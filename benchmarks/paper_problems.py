@@ -83,12 +83,16 @@ def restore(problem, lam, beta=BETA):
         )
 
 
-def newton(problem, lam, **options):
-    """The package's solver, ready to run from a 5×5 median of the data."""
+def objective_of(problem, lam):
     data = (np.array(problem.frames) + problem.sigma**2).astype(np.float32)
     nowhere = np.zeros(data.shape, bool)
     counts = Counts(data, np.full_like(data, problem.sigma**2), ~nowhere, nowhere, nowhere)
-    objective = TalwarObjective(Blur(problem.psfs, data.shape[1:], "periodic"), counts, BETA, lam)
+    return TalwarObjective(Blur(problem.psfs, data.shape[1:], "periodic"), counts, BETA, lam)
+
+
+def newton(problem, lam, **options):
+    """The package's solver, ready to run from a 5×5 median of the data."""
+    objective = objective_of(problem, lam)
     start = np.mean([ndimage.median_filter(f, 5, mode="wrap") for f in problem.frames], axis=0)
     return Newton(objective, objective.at(np.maximum(start, 0).astype(np.float32)), **options)
 

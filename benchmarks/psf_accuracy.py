@@ -1,7 +1,6 @@
 """Errors of `psf.measure` on simulated fields: python benchmarks/psf_accuracy.py [--draws N]."""
 
 import argparse
-import time
 import warnings
 
 import numpy as np
@@ -38,25 +37,23 @@ def main():
     parser.add_argument("--only", default="", help="the fields whose names hold this text")
     options = parser.parse_args()
     warnings.simplefilter("ignore", DeconvolutionWarning)
-    print("| Field | Core error, median | Worst | Flux error, median | Worst | Sources | CPU s |")
-    print("|---|---|---|---|---|---|---|")
+    print("| Field | Core error, median | Worst | Flux error, median | Worst | Sources |")
+    print("|---|---|---|---|---|---|")
     for name, keywords in FIELDS.items():
         if options.only not in name:
             continue
         rows = []
         for seed in range(options.first_seed, options.first_seed + options.draws):
             field = star_field(seed, **keywords)
-            start = time.process_time()
             found = psf.measure(field.image)
             # A lopsided PSF has no one centre, so there the best shift is allowed.
             truth = field.psf if keywords.get("kind") != "coma" else aligned(field.psf, found.psf)
             scores = errors(found.psf, truth, keywords.get("fwhm", 3))
-            rows.append((*scores, len(found.sources), time.process_time() - start))
-        core, flux, used, seconds = np.array(rows).T
+            rows.append((*scores, len(found.sources)))
+        core, flux, used = np.array(rows).T
         print(
             f"| {name} | {np.median(core):.1%} | {core.max():.1%} | {np.median(flux):+.1%} | "
-            f"{flux[np.abs(flux).argmax()]:+.1%} | {np.median(used):.0f} | "
-            f"{np.median(seconds):.1f} |",
+            f"{flux[np.abs(flux).argmax()]:+.1%} | {np.median(used):.0f} |",
             flush=True,
         )
 
