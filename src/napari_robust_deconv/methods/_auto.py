@@ -36,6 +36,7 @@ _TOLERANCE = {1: 3e-5, 2: 3e-5, 3: 2e-4}
 _FIRST_LAM = {1: 0.25, 2: 0.25, 3: 0.02}
 _STEPS_PER_PRECONDITIONER = 20
 _MAX_ROUNDS = 15
+_SEARCH_ROUNDS = 4
 
 
 class AutoFit:
@@ -64,7 +65,9 @@ class AutoFit:
         solver = Lbfgs(self.objective, self.u)
         yield
         solver.precondition = precondition(self.objective, self.u)
-        goal = _TOLERANCE[self.u.ndim] * self.problem.blur.crop(self.u).size
+        # Data that fit far worse than their noise allows are not held to that noise.
+        pixels, frames = self.problem.blur.crop(self.u).size, len(self.objective.m)
+        goal = _TOLERANCE[self.u.ndim] * max(pixels, solver.value / frames)
         falls = []
         for _ in range(steps):
             falls.append(solver.step())
@@ -128,10 +131,10 @@ class AutoFit:
 
     def _adopt_best(self, textures: list[Texture]) -> Work:
         priors = [TexturePrior(self.problem.blur, texture, 1.0) for texture in textures]
-        scores = []
+        scores, spread = [], self._spread()
         for prior in priors if len(priors) > 1 else []:
             self.objective.prior = prior
-            scores.append((yield from self._score(1.0)))
+            scores.append((yield from self._score(1.0, spread)))
         # Of those that score alike, the first wins.
         best = int(np.argmax(np.array(scores) <= 1.0008 * min(scores))) if scores else 0
         self.objective.prior, self.texture = priors[best], textures[best]
@@ -144,19 +147,23 @@ class AutoFit:
         points = point_sources(np.square(self.u), flux_noise, self.widths)
         return CurvaturePrior(sharp_relief(self.u), points, _PILOT_LAM)
 
-    def _solve(self, lam: float) -> Work:
+    def _solve(self, lam: float, rounds: int = _MAX_ROUNDS) -> Work:
         self.objective.prior.set_lam(lam)
         self.converged, self.history = False, []
-        for _ in range(_MAX_ROUNDS):
+        for _ in range(rounds):
             self.converged = yield from self._descend(_STEPS_PER_PRECONDITIONER, preconditioner)
             if self.converged:
                 return
 
-    def _score(self, lam: float) -> Generator[None, None, float]:
-        yield from self._solve(lam)
-        judge = self._judge()
-        scored = self.sound & ~self.problem.counts.saturated
-        r = scored * judge.excess / np.sqrt(judge.variance(self.epsilon))
+    def _spread(self) -> np.ndarray:
+        """The residuals' scale. If it followed each fit, a spike on every photon would score best."""
+        return np.sqrt(self._judge().variance(self.epsilon))
+
+    def _score(self, lam: float, spread: np.ndarray) -> Generator[None, None, float]:
+        yield from self._solve(lam, _SEARCH_ROUNDS)
+        counts = self.problem.counts
+        scored = self.sound & ~counts.saturated
+        r = scored * counts.excess(self.objective.m) / spread
         if self.u.ndim == 3:
             # Broad residuals are haze, which shrinks with each step whatever λ is.
             box = [1, *(2 * round(2 * width) + 1 for width in self.widths)]
@@ -170,13 +177,13 @@ class AutoFit:
     def choose_lam(self, span: tuple[float, float]) -> Steps[float]:
         start = 1.0 if self.texture else _FIRST_LAM[self.u.ndim]
         search = LambdaSearch(start, ratio=2, max_steps=8, resolution=5e-5)
-        lowest, best_u = np.inf, self.u
+        lowest, best_u, spread = np.inf, self.u, self._spread()
 
         def score(lam: float) -> Generator[None, None, float]:
             nonlocal lowest, best_u
             # Faint sources that a large λ has erased would not grow back.
             self.u = best_u
-            value = yield from self._score(lam)
+            value = yield from self._score(lam, spread)
             if value < lowest:
                 lowest, best_u = value, self.u
             return value
@@ -202,4 +209,12 @@ class AutoFit:
             converged=self.converged,
             gcv=self.gcv,
             history=self.history,
+            sky_shift=self._sky_shift(),
         )
+
+    def _sky_shift(self) -> np.ndarray:
+        """x ≥ 0 keeps the upper half of the noise; this, for each frame, takes its mean back."""
+        counts, m = self.problem.counts, self.objective.m
+        weight = self.objective.w * (m < counts.base + 3 * np.sqrt(counts.base)) / m
+        pairs = zip(weight, counts.excess(m), strict=True)
+        return np.array([min(dot(w, excess) / (w.sum() + 1e-9), 0) for w, excess in pairs])

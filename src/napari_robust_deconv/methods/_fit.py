@@ -51,6 +51,7 @@ class Problem:
             base[f] = np.maximum((sky - noise.offset) * noise.gain + noise.sigma**2, VARIANCE_FLOOR)
             data[f] = (np.minimum(values[f], level) - sky) * noise.gain + base[f]
         data[~valid] = base[~valid]
+        self._never_negative = bool(values.min() >= 0)
         trusted = saturated
         if observation.protect is not None:
             trusted = saturated | np.asarray(observation.protect, dtype=bool)
@@ -66,17 +67,27 @@ class Problem:
         converged: bool,
         gcv: GcvCurve | None,
         history: list[float],
+        sky_shift: np.ndarray | None = None,
     ) -> Result:
-        """The result for the scene x, whose expected counts (Ax + base) are m."""
-        model = m - self.counts.base
+        """The result for the scene x, whose expected counts (Ax + base) are m.
+
+        `sky_shift`, in electrons for each frame, corrects a sky that was estimated.
+        """
+        shift = np.zeros((len(m), *(1,) * x.ndim), np.float32)
+        for f, noise in enumerate(self.noise):
+            if sky_shift is not None and noise.source["background"] == "estimated":
+                # Data that are nowhere negative have a sky that is not.
+                lowest = max(float(self.sky[f].min()), 0) if self._never_negative else np.inf
+                shift[f] = max(sky_shift[f], -lowest * noise.gain)
+        model = m - self.counts.base + shift
         for frame, noise, sky in zip(model, self.noise, self.sky, strict=True):
             frame /= noise.gain
             frame += sky
-        image = self.blur.crop(x) / np.float32(self.noise[0].gain) + self.sky[0]
+        image = (self.blur.crop(x) + shift[0]) / np.float32(self.noise[0].gain) + self.sky[0]
         return Result(
             image=image.astype(np.float32),
             outliers=outliers,
-            residuals=self.counts.excess(m) / np.sqrt(m),
+            residuals=self.counts.excess(m + shift) / np.sqrt(m),
             model=model,
             lam=lam,
             noise=self.noise,

@@ -37,6 +37,9 @@ def clipping_level(
     rim = ndimage.binary_dilation(plateau) & ~plateau & seen
     if plateau.sum() < 7 or not rim.any() or noise > 0.02 * (top - sky):
         return np.inf
+    # The median has shaved the peak off any star; one that is not clipped still rises above it.
+    if np.quantile(plane[plateau], 0.7) - sky > (2 - _PLATEAU) * (top - sky):
+        return np.inf
     fall = 1 - (np.median(plane[rim]) - sky) / (top - sky)
     return level if fall > 1.5 * _steepest_fall(psf) else np.inf
 

@@ -7,6 +7,8 @@ real light off. Where no empty sky shows, the floor is therefore put well below 
 
 from __future__ import annotations
 
+import functools
+import itertools
 from collections.abc import Callable
 
 import numpy as np
@@ -120,7 +122,7 @@ def _envelope(means: np.ndarray, errors: np.ndarray, knots: list[int]) -> tuple[
         # Faint light shows in a neighbourhood before it shows in a cell.
         around = ndimage.uniform_filter(np.clip(z, -3, 3), 3) * 3 ** (z.ndim / 2)
         kept = seen & (z < 3) & (around < 3)
-        if not kept.any() or np.array_equal(kept, sky_like):
+        if not kept.any() or np.count_nonzero(kept != sky_like) <= 3e-4 * kept.size:
             break
         sky_like = kept
     # Dark cells below the envelope mean that it is the level of a bright field, not a floor.
@@ -137,17 +139,32 @@ def _apply(matrices: list[np.ndarray], array: np.ndarray) -> np.ndarray:
 
 def _spline(values: np.ndarray, weight: np.ndarray, bases: list[np.ndarray]) -> np.ndarray:
     """Weighted least squares for multilinear knots; those with no data follow their neighbours."""
-    if all(basis.shape[1] == 1 for basis in bases):
-        return np.full([1] * len(bases), np.average(values, weights=weight))
-    design = sparse.csr_array(np.ones((1, 1)))
-    stiffness = sparse.csr_array((1, 1))
-    for basis in bases:
-        k = basis.shape[1]
+    knots = tuple(basis.shape[1] for basis in bases)
+    if max(knots) == 1:
+        return np.full(knots, np.average(values, weights=weight))
+    # Each knot overlaps only its neighbours, so the normal matrix is a few diagonals.
+    index = np.arange(np.prod(knots)).reshape(knots)
+    rows, columns, entries = [], [], []
+    for steps in itertools.product(*([-1, 0, 1] if k > 1 else [0] for k in knots)):
+        these = [np.arange(max(-d, 0), k - max(d, 0)) for k, d in zip(knots, steps, strict=True)]
+        those = [own + d for own, d in zip(these, steps, strict=True)]
+        overlaps = [(b[:, i] * b[:, j]).T for b, i, j in zip(bases, these, those, strict=True)]
+        rows.append(index[np.ix_(*these)].ravel())
+        columns.append(index[np.ix_(*those)].ravel())
+        entries.append(_apply(overlaps, weight).ravel())
+    places = np.concatenate(rows), np.concatenate(columns)
+    normal = sparse.csc_array((np.concatenate(entries), places)) + _stiffness(knots)
+    right = _apply([basis.T for basis in bases], weight * values)
+    return np.reshape(spsolve(normal, right.ravel()), knots)
+
+
+@functools.lru_cache(maxsize=4)
+def _stiffness(knots: tuple[int, ...]) -> sparse.csc_array:
+    """A slight penalty on the knots' slope, and a larger one on their bend."""
+    total = sparse.csc_array((1, 1))
+    for k in knots:
         slope, bend = np.diff(np.eye(k), axis=0), np.diff(np.eye(k), 2, axis=0)
-        stiffness = sparse.kron(stiffness, sparse.eye_array(k)) + sparse.kron(
-            sparse.eye_array(design.shape[1]), 1e-3 * slope.T @ slope + 0.5 * bend.T @ bend
-        )
-        design = sparse.kron(design, sparse.csr_array(basis), format="csr")
-    weighted = design.T.multiply(weight.ravel())
-    levels = spsolve((weighted @ design + stiffness).tocsc(), weighted @ values.ravel())
-    return np.reshape(levels, [basis.shape[1] for basis in bases])
+        along = sparse.csc_array(1e-3 * slope.T @ slope + 0.5 * bend.T @ bend)
+        before = sparse.eye_array(total.shape[0])
+        total = sparse.kron(total, sparse.eye_array(k)) + sparse.kron(before, along)
+    return sparse.csc_array(total)
