@@ -73,6 +73,13 @@ def test_running_again_updates_the_layers_unless_they_are_to_be_kept(user):
     assert len(user.names) == 8
 
 
+def test_a_run_hides_the_psf_that_lies_on_the_image(user):
+    source = user.add(psf=None)
+    psf = user.viewer.add_image(PSF, name="psf")
+    user.run()
+    assert (source.visible, psf.visible) == (True, False)
+
+
 def test_a_renamed_result_is_not_overwritten(user):
     user.add()
     mine = user.run()[0]

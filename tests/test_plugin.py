@@ -35,6 +35,7 @@ def test_a_sample_comes_with_its_psf_and_is_always_the_same(name):
     np.testing.assert_array_equal(image, getattr(samples, name)()[0][0])
 
 
+@pytest.mark.filterwarnings("error::napari_robust_deconv.DeconvolutionWarning")
 def test_the_demo_without_a_display_writes_a_picture_and_spares_earlier_ones(tmp_path, monkeypatch):
     monkeypatch.setenv("QT_QPA_PLATFORM", "offscreen")
     monkeypatch.chdir(tmp_path)

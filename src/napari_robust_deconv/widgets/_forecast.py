@@ -16,8 +16,9 @@ from ._job import Job
 from ._report import Report, duration
 from ._runner import Outcome, Runner
 
-#: Seconds for a million padded pixels, by method, until a run has shown this machine's pace.
-_PACE = {"auto": 8.0, "talwar": 12.0}
+#: Seconds for a million padded pixels, by method and by whether the blur is 3-D, until a run has
+#: shown this machine's pace.
+_PACE = {("auto", False): 8.0, ("auto", True): 6.0, ("talwar", False): 12.0, ("talwar", True): 80.0}
 #: Choosing lambda costs as much as fitting this many padded pixels, or five times the image.
 _SEARCH_PIXELS = 600_000
 #: Shorter runs need no warning, and say little about the pace.
@@ -34,7 +35,7 @@ class Forecast(QObject):
         super().__init__(parent)
         self._controls, self._report, self._job = controls, report, job
         self._pace = dict(_PACE)
-        self._method, self._work = "auto", 0.0
+        self._kind, self._work = ("auto", False), 0.0
         self.runner = Runner(self)
         self.runner.ended.connect(self._on_end)
         self._timer = QTimer(self)
@@ -55,7 +56,7 @@ class Forecast(QObject):
     def learn(self, seconds: float) -> None:
         """The run last forecast took this long, and is over."""
         if self._work and seconds > _LONG:
-            self._pace[self._method] = seconds / self._work
+            self._pace[self._kind] = seconds / self._work
         self._report.estimate.say("")
 
     def _request(self) -> None:
@@ -88,9 +89,9 @@ class Forecast(QObject):
             return
         job, plan = outcome.value
         search = min(_SEARCH_PIXELS, 5 * plan.padded_pixels) * (job.settings.lam == "gcv")
-        self._method = job.settings.method
+        self._kind = job.settings.method, "Z" in job.axes and job.psfs[0].array.data.ndim > 2
         self._work = (plan.padded_pixels / plan.workers + search) / 1e6
-        seconds = self._pace[self._method] * self._work
+        seconds = self._pace[self._kind] * self._work
         text = f"A run will take about {duration(float(f'{seconds:.1g}'))} and "
         text += f"{format_size(plan.peak_bytes)}"
         text += f", in {plan.tile_count} tiles." if plan.tiled else "."

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 
 from qtpy.QtWidgets import QProgressBar
@@ -13,6 +14,7 @@ from ._plots import ConvergencePlot, GcvPlot, ResidualPlot
 from ._work import Finished
 
 _BEFORE_A_RUN = "Figures on the fit appear here after a run."
+_REGAINED = "More comes out where the blur had spread light beyond the edges."
 _SENTENCES_OF_ADVICE = 2
 
 
@@ -69,9 +71,7 @@ class Report:
         if diagnosis is None:
             self.say("This is the result so far; it has not converged.", notes)
             return
-        rejected = (
-            f"{100 * diagnosis.rejected:.2g}% of the pixels" if diagnosis.rejected else "none"
-        )
+        rejected = f"{_percent(diagnosis.rejected)} of the pixels" if diagnosis.rejected else "none"
         where = f" ({finished.part})" if finished.part else ""
         self.say(f"Done in {duration(finished.seconds)}. Rejected{where}: {rejected}.", notes)
         self.advice.say("\n".join(finished.advice[:_SENTENCES_OF_ADVICE]), alert=True)
@@ -85,9 +85,10 @@ class Report:
         lines = [
             f"For {finished.part}:" if finished.part else "",
             f"{'Converged' if result.converged else 'Not converged'} after {result.ffts:,} FFTs.",
-            f"Rejected: {diagnosis.rejected:.2%} of the pixels.",
+            f"Rejected: {rejected}.",
             f"Residual scatter: {diagnosis.spread:.2f} (1 is ideal).",
             f"{flux}.",
+            _REGAINED if diagnosis.flux_out > 1.05 * diagnosis.flux_in > 0 else "",
         ]
         self.figures.say("\n".join(filter(None, lines)))
         self.residual_plot.show_histogram(HISTOGRAM_EDGES, diagnosis.histogram)
@@ -96,7 +97,11 @@ class Report:
         self.convergence_plot.setVisible(len(result.history) > 2)
 
 
+def _percent(share: float) -> str:
+    return f"{100 * share:.{max(1 - math.floor(math.log10(100 * share)), 0)}f}%"
+
+
 def duration(seconds: float) -> str:
-    if seconds < 90:
+    if seconds < 120:
         return f"{seconds:.{1 if seconds < 3 else 0}f} s"
     return f"{seconds / 60:.0f} min" if seconds < 5400 else f"{seconds / 3600:.1f} h"
