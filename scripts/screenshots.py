@@ -7,6 +7,7 @@ import time
 from pathlib import Path
 
 import napari
+from PIL import Image
 from qtpy.QtWidgets import QApplication, QScrollArea
 
 from napari_robust_deconv.psf import moffat
@@ -39,6 +40,14 @@ def start(sample, theme):
 def save(viewer, dock, name):
     settle(dock)
     viewer.window.screenshot(FOLDER / name, flash=False)
+    shrink(FOLDER / name)
+
+
+def shrink(path):
+    """A palette makes the file a third of the size."""
+    with Image.open(path) as picture:
+        small = picture.convert("RGB").quantize(256, Image.Quantize.MAXCOVERAGE, kmeans=1)
+    small.save(path, optimize=True)
 
 
 def result_and_advice():
@@ -59,6 +68,7 @@ def result_and_advice():
     dock.sections["Diagnostics"].header.click()
     settle(dock)
     dock.native.findChild(QScrollArea).widget().grab().save(str(FOLDER / "advice.png"))
+    shrink(FOLDER / "advice.png")
     viewer.close()
 
 

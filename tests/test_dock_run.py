@@ -191,7 +191,7 @@ def test_closing_the_viewer_mid_run_is_quiet(window):
         from dock_helpers import PLUGIN, PSF, star_field
 
         viewer = napari.Viewer()
-        viewer.add_image(star_field((1500, 1500))[0])
+        viewer.add_image(star_field((900, 900))[0])
         viewer.add_image(PSF, name="psf")
         _, dock = viewer.window.add_plugin_dock_widget(PLUGIN, "Deconvolve")
         dock.preview.value = True

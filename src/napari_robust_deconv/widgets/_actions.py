@@ -82,7 +82,7 @@ class Actions:
             axis_labels=geometry["axis_labels"][-2:],
             edge_color="#2f8fe0",
             face_color="transparent",
-            edge_width=max(pixels(image).shape[image.ndim - 1] / 400, 0.5),
+            edge_width=max(pixels(image).shape[image.ndim - 1] / 300, 2),
         )
         layer.mode = "add_rectangle"
         self._controls.region.reset_choices()
