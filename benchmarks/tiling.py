@@ -73,7 +73,7 @@ def cost(folder):
     image, psf = stars(1024), moffat(4)
     with mock.patch.dict(_plan.WHOLE_PIXELS, {2: np.inf}), dask.config.set(num_workers=1):
         whole = None
-        for budget in ("8GB", "100MB", "50MB"):
+        for budget in ("8GB", "120MB", "60MB"):
             count = estimate(image, psf, Settings(), max_memory=budget).tile_count
             taken = seconds(lambda b=budget: deconvolve(image, psf, lam=LAM, max_memory=b))
             whole = whole or taken

@@ -58,7 +58,7 @@ def test_a_worker_killed_in_mid_run_changes_nothing(cluster, image, tmp_path, mo
     def run(name, **keywords):
         lazy = read_zarr(tmp_path / "in.zarr").data
         return run_steps(
-            lazy, PSF, Settings(**KNOWN), max_memory="0.7MB", output=tmp_path / name, **keywords
+            lazy, PSF, Settings(**KNOWN), max_memory="0.9MB", output=tmp_path / name, **keywords
         )
 
     local = finish(run("local.zarr"))

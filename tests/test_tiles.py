@@ -2,24 +2,28 @@
 
 import re
 import threading
+import tracemalloc
 
 import dask
 import dask.array as da
 import numpy as np
 import pytest
 from scenes import blur, filaments, gaussian, moffat, observe, picture
+from scipy import ndimage
 from tile_helpers import stalling_after
 
 from napari_robust_deconv import DeconvolutionWarning, Progress, deconvolve
 from napari_robust_deconv._api import estimate, run_steps
 from napari_robust_deconv._settings import Settings
 from napari_robust_deconv.tiling import _plan, _task
+from napari_robust_deconv.tiling._grid import grid
+from napari_robust_deconv.tiling._joins import Feather, neighbours
 from napari_robust_deconv.tiling._memory import ResultTooLarge, format_size, parse_size
 
 PSF = gaussian(3.5, 15)
 KNOWN = {"sigma": 5, "gain": 1, "offset": 0, "background": 100, "lam": 1e-3}
 KNOWN["saturation"] = np.inf
-BUDGET = "1.6MB"
+BUDGET = "2MB"
 
 
 def plan_for(shape, psf=PSF, max_memory=None, streamed=False, **settings):
@@ -39,7 +43,7 @@ def test_sizes_are_read(text, count):
 def test_tiles_cover_the_scene_once_and_fit_the_budget():
     rng = np.random.default_rng(0)
     for _ in range(15):
-        shape, budget = tuple(rng.integers(1, 1500, 2)), int(rng.uniform(2e6, 5e7))
+        shape, budget = tuple(rng.integers(1, 1500, 2)), int(rng.uniform(3e6, 5e7))
         plan = plan_for(shape, max_memory=budget, streamed=True)
         covered = np.zeros(shape, int)
         for core in plan.cores():
@@ -80,6 +84,34 @@ def test_a_budget_too_small_is_refused_unread_with_a_figure_that_is_enough(bound
     assert plan.tiled == (boundary == "open")
 
 
+def test_the_command_sets_memory_aside_for_itself_and_for_calibration():
+    image = np.broadcast_to(np.float32(0), (4096, 4096))
+    whole = {"streamed": True, "own_process": True}
+    with pytest.raises(ValueError, match="at least") as refusal:
+        estimate(image, PSF, Settings(), max_memory="380MB", **whole)
+    figure = re.search(r"at least (\S+ \w+)", str(refusal.value))[1]
+    plan = estimate(image, PSF, Settings(), max_memory=figure, **whole)
+    assert 400e6 < plan.peak_bytes <= parse_size(figure) <= 500e6
+
+
+@pytest.mark.parametrize(
+    ("shape", "method"),
+    [((160, 160), "auto"), ((160, 160), "talwar"), ((20, 32, 32), "auto")],
+)
+def test_a_fit_allocates_no_more_than_its_plan_says(shape, method):
+    psf = PSF if len(shape) == 2 else PSF[4:-4, 4:-4] * np.hanning(7)[:, None, None]
+    image = np.random.default_rng(0).poisson(100, shape).astype(float)
+    keywords = KNOWN | {"method": method}
+    deconvolve(image[..., :24, :24], psf, **keywords)  # loads the kernels
+    tracemalloc.start()
+    try:
+        deconvolve(image, psf, **keywords)
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert 0.4 < peak / plan_for(shape, psf, method=method).peak_bytes < 1
+
+
 def test_a_result_too_large_for_memory_points_to_zarr():
     with pytest.raises(ResultTooLarge, match=r"at least 130\.1 GB.*\.zarr"):
         plan_for((100_000, 100_000), max_memory="1GB")
@@ -109,8 +141,11 @@ def assert_agree_within_noise(tiled, whole, psf):
     noise = np.sqrt(whole.model + 25)
     inner = tuple(slice(n // 2, -(n // 2)) for n in psf.shape)
     again = [blur(result.image.astype(float), psf) for result in (tiled, whole)]
-    assert abs((again[0] - again[1]) / noise)[inner].max() < 1
-    assert abs((tiled.model - whole.model) / noise).max() < 1
+    # A borderline hit may get either verdict, which moves the fit round it by about the noise.
+    allowed = np.where(ndimage.maximum_filter(tiled.outliers != whole.outliers, 7), 2, 1) * noise
+    assert (abs(again[0] - again[1]) < allowed)[inner].all()
+    assert (abs(tiled.model - whole.model) < allowed).all()
+    assert np.std((tiled.model - whole.model) / noise) < 0.1
 
 
 def test_tiles_agree_with_the_whole_and_keep_a_star_on_their_corner(field, tiled):
@@ -125,15 +160,41 @@ def test_tiles_agree_with_the_whole_and_keep_a_star_on_their_corner(field, tiled
     assert tiled.ffts > whole.ffts
 
 
+def joined(fits, space, size, reach):
+    """The scene from one fit of all of it for each tile."""
+    feathers = [Feather(core, reach, space) for core in grid(space, size)]
+    whole = tuple(slice(0, n) for n in space)
+    rims = [(f, f.rim(fit, whole)) for f, fit in zip(feathers, fits, strict=False)]
+    counts = [-(-n // s) for n, s in zip(space, size, strict=True)]
+    image = np.empty(space)
+    for number, (feather, fit) in enumerate(zip(feathers, fits, strict=False)):
+        blended = feather.blend(rims[n] for n in neighbours(number, counts))
+        image[feather.core] = np.where(feather.band(), blended, fit[feather.core])
+    return image
+
+
+@pytest.mark.parametrize(("space", "size"), [((50,), (16,)), ((9, 33, 40), (9, 16, 12))])
+def test_tiles_that_agree_are_joined_without_change(space, size):
+    scene = np.random.default_rng(0).random(space, np.float32)
+    np.testing.assert_allclose(joined([scene] * 12, space, size, (7,) * len(size)), scene, 1e-5)
+
+
+def test_a_star_that_four_tiles_draw_differently_keeps_its_flux():
+    fits = np.zeros((4, 40, 40), np.float32)
+    fits[:, 20, 20] = 1
+    fits[:3, 19:22, 19:22] = 1 / 9  # a hard cut would give 14/9
+    assert joined(fits, (40, 40), (20, 20), (7, 7)).sum() == pytest.approx(1, abs=1e-3)
+
+
 def test_a_tiled_stack_agrees_with_the_whole():
     rng = np.random.default_rng(1)
     psf = gaussian(2.5, 7) * np.exp(-(np.arange(-3, 4) ** 2) / 3)[:, None, None]
     psf /= psf.sum()
     image = observe(100 + 3000 * filaments(rng, (64, 20, 72)), psf, rng).image
-    plan = plan_for(image.shape, psf, max_memory="12MB")
+    plan = plan_for(image.shape, psf, max_memory="16MB")
     assert plan.core[0] < 64
     assert plan.core[2] < 72
-    tiled = deconvolve(image, psf, max_memory="12MB", **KNOWN)
+    tiled = deconvolve(image, psf, max_memory="16MB", **KNOWN)
     assert_agree_within_noise(tiled, deconvolve(image, psf, **KNOWN), psf)
 
 
@@ -171,7 +232,7 @@ def test_stopping_keeps_finished_tiles_and_leaves_no_thread(field, tiled, monkey
     assert set(threading.enumerate()) <= before
     assert not result.converged
     assert np.isfinite(result.image).all()
-    assert any(np.array_equal(result.image[c], tiled.image[c]) for c in field[1].cores())
+    assert any(np.array_equal(result.model[c], tiled.model[c]) for c in field[1].cores())
 
 
 def test_closing_the_run_stops_tiles_in_mid_fit(field, monkeypatch):

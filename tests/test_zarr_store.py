@@ -16,13 +16,14 @@ from napari_robust_deconv import DeconvolutionWarning, deconvolve
 from napari_robust_deconv._api import run_steps
 from napari_robust_deconv._result import finish
 from napari_robust_deconv._settings import Settings
+from napari_robust_deconv.io import _zarr_writer
 from napari_robust_deconv.io._zarr import ZarrOutput, read_zarr, read_zarr_pyramids, write_zarr
 from napari_robust_deconv.tiling import _task
 
 PSF = gaussian(4, 13)
 KNOWN = {"sigma": 5, "gain": 1, "offset": 0, "background": 100, "lam": 0.05}
 KNOWN["saturation"] = np.inf
-TILED = KNOWN | {"max_memory": "0.9MB"}
+TILED = KNOWN | {"max_memory": "1.2MB"}
 ROLES = ("image", "outliers", "residuals", "model")
 
 
@@ -166,6 +167,18 @@ def test_a_stopped_run_resumes_and_redoes_only_missing_or_damaged_tiles(
     assert_same(deconvolve(image, PSF, output=path, **KNOWN), unbroken)
     assert len(fits) == unbroken.image.npartitions - done + 1
     assert not partial.exists()
+
+
+@pytest.mark.parametrize("stage", ["Joining the tiles", "Building the pyramid"])
+def test_a_run_stopped_after_its_last_tile_fits_none_again(
+    image, unbroken, tmp_path, monkeypatch, stage
+):
+    monkeypatch.setattr(_zarr_writer, "_COARSEST", 64)
+    keywords = TILED | {"output": tmp_path / "out.zarr"}
+    with pytest.warns(DeconvolutionWarning, match="stopped"):
+        deconvolve(image, PSF, progress=lambda step: step.stage == stage, **keywords)
+    monkeypatch.setattr(_task, "restore", None)
+    assert_same(deconvolve(image, PSF, **keywords), unbroken)
 
 
 def test_a_killed_process_resumes_to_the_same_result(image, unbroken, tmp_path):

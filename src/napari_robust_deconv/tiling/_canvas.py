@@ -12,7 +12,7 @@ import numpy as np
 from .._result import GcvCurve, Result
 from ..methods._observation import Region
 from ._axes import DataSet, Scene
-from ._task import Task
+from ._task import Task, TileResult
 
 #: Each has shape (frames, *image); "image" has one frame.
 ROLES = {"image": np.float32, "outliers": bool, "residuals": np.float32, "model": np.float32}
@@ -49,6 +49,12 @@ def pieces(dataset: DataSet, result: Result) -> dict[str, np.ndarray]:
     return {role: dataset.in_image_order(array) for role, array in arrays.items()}
 
 
+def with_band(dataset: DataSet, task: Task, piece: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """A tile's piece of the image, with `values` in the band round its joins."""
+    band, values = (dataset.in_image_order(a[None]) for a in (task.feather.band(), values))
+    return np.where(band, values, piece)
+
+
 class Canvas:
     """The result in memory. `finished` holds a record for the number of each finished tile."""
 
@@ -56,15 +62,25 @@ class Canvas:
         self.finished: dict[int, Record] = {}
         self._dataset = dataset
         self._lock = threading.Lock()
+        self._rims: dict[int, np.ndarray] = {}
         self._arrays: dict[str, np.ndarray] = {
             role: np.zeros((1 if role == "image" else dataset.frame_count, *dataset.shape), dtype)
             for role, dtype in ROLES.items()
         }
 
-    def keep(self, task: Task, result: Result) -> None:
+    def keep(self, task: Task, result: TileResult) -> None:
         with self._lock:
             self._paint(self._arrays, task, result)
+            self._rims[task.number] = result.rim
             self.finished[task.number] = Record.of(task, result)
+
+    def rim(self, task: Task) -> np.ndarray:
+        return self._rims[task.number]
+
+    def replace_band(self, task: Task, blended: np.ndarray) -> None:
+        place = self._dataset.locate(task.scene, task.core)
+        image = self._arrays["image"]
+        image[:, *place] = with_band(self._dataset, task, image[:, *place], blended)
 
     def arrays(self) -> dict[str, Any]:
         return self._arrays

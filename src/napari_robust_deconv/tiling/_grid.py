@@ -29,18 +29,31 @@ def halo_for(psfs: Sequence[np.ndarray]) -> tuple[int, ...]:
     for axis in range(psfs[0].ndim):
         reach = 0
         for psf in psfs:
-            profile = np.abs(np.moveaxis(psf, axis, 0)).reshape(psf.shape[axis], -1).sum(axis=1)
-            shares = np.cumsum(profile) / profile.sum()
-            first, low, high, last = np.searchsorted(shares, [0.01, 0.12, 0.88, 0.99])
-            centre = len(profile) // 2
+            first, last = _holding(np.abs(psf), axis, 0.98)
+            # Squared, or a microscope's haze would count as core.
+            low, high = _holding(np.square(psf), axis, 0.8)
+            centre = psf.shape[axis] // 2
             wings = max(centre - first, last - centre)
             reach = max(reach, int(wings + min(2 * (high - low + 1), 16 + (high - low) // 4)))
         halo.append(reach + 4)
     return tuple(halo)
 
 
+def _holding(values: np.ndarray, axis: int, share: float) -> np.ndarray:
+    """The first and last index on `axis` of the middle `share` of the sum."""
+    profile = np.moveaxis(values, axis, 0).reshape(values.shape[axis], -1).sum(axis=1)
+    return np.searchsorted(np.cumsum(profile) / profile.sum(), [(1 - share) / 2, (1 + share) / 2])
+
+
 def with_halo(core: Region, halo: Sequence[int], space: Sequence[int]) -> Region:
     return tuple(
         slice(max(part.start - reach, 0), min(part.stop + reach, length))
         for part, reach, length in zip(core, halo, space, strict=True)
+    )
+
+
+def inside(part: Region, outer: Region) -> Region:
+    """Where `part` lies in an array that holds `outer`."""
+    return tuple(
+        slice(p.start - o.start, p.stop - o.start) for p, o in zip(part, outer, strict=True)
     )

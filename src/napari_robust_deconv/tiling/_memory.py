@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+import ctypes
 import math
 import numbers
 import re
+import sys
 from pathlib import Path
 from typing import Any
 
-#: A fit's peak, in float32 copies of the padded tile for each frame.
-FIT_COPIES = 24
+#: A tile's resident peak, with its pixels, its result and the allocator's waste, in float32
+#: copies of the padded tile; and what each further frame adds.
+FIT_COPIES, FRAME_COPIES = 32, 20
 #: The interpreter with its libraries loaded and the kernels compiled.
 PROCESS_BYTES = 350 * 10**6
 #: The share of free memory that a run takes unless told otherwise.
@@ -82,8 +85,19 @@ def _container_room() -> float:
     return max(limit - psutil.Process().memory_info().rss, 0)
 
 
+def release_freed_memory() -> None:
+    """glibc keeps what each thread has freed, and that counts as resident."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)
+
+
 def fit_bytes(padded_pixels: Any, frames: int) -> Any:
-    return 4 * FIT_COPIES * frames * padded_pixels
+    return 4 * (FIT_COPIES + FRAME_COPIES * (frames - 1)) * padded_pixels
+
+
+def settling_bytes(pixels: int, frames: int) -> int:
+    """What measuring the noise, the sky and the shifts takes, on pieces of a bounded size."""
+    return min(pixels, 2**20) * (100 + 50 * (frames - 1))
 
 
 def result_bytes(pixels: int, frames: int) -> int:

@@ -22,6 +22,7 @@ from ._memory import (
     fit_bytes,
     format_size,
     result_bytes,
+    settling_bytes,
 )
 
 #: Up to this many padded pixels a fit runs from the cache; 16 times as many run at half speed.
@@ -32,8 +33,8 @@ WHOLE_PIXELS = {1: math.inf, 2: 800**2, 3: 2**24}
 NOMINAL_CORES = 2
 #: What starting a tile costs, in pixels fitted.
 TILE_OVERHEAD = 100**2
-#: Tiles are used by choice only if they take at most this share of the time.
-WORTHWHILE = 0.7
+#: Tiles are used by choice only if they take at most this share of the time, and of the work.
+WORTHWHILE, AFFORDABLE = 0.7, 1.4
 
 
 @dataclass(frozen=True)
@@ -95,9 +96,9 @@ def make_plan(
         np.array([_cut(space, padded, a, size, halo[a]) for size in sizes[a]])
         for a in range(len(space))
     ]
-    counts, largest, total = (
+    counts, largest, total, covered, unshared = (
         functools.reduce(np.multiply.outer, [table[:, k] for table in per_axis]).ravel()
-        for k in range(3)
+        for k in range(5)
     )
     # A chunk is held once packed and once unpacked while it is read.
     needs = fit_bytes(largest, frames) + 2 * max(chunk_bytes(a) for a in dataset.arrays)
@@ -106,16 +107,24 @@ def make_plan(
     budget = limits.max_memory or default_budget()
     room = budget - reserve - held
     tile_room = room if limits.max_memory else limits.worker_memory or room
-    fits = (needs <= tile_room) & (room >= 0)
-    if not fits.any():
-        raise _refusal(dataset, limits, budget, reserve + needs.min(), held, core is not None)
+    # Tiles' rims wait with the result, in memory or in its store.
+    rims = 4 * (covered - unshared) * len(dataset.scenes) * (not limits.streamed)
+    fits = (needs + rims <= tile_room) & (room >= rims)
+    settling = settling_bytes(math.prod(space), frames) if reserve else 0
+    if not fits.any() or settling > max(room, 0):
+        least = reserve + max((needs + rims).min(), settling)
+        raise _refusal(dataset, limits, budget, least, held, core is not None)
 
     slowdown = 1 + np.log2(np.clip(largest / CACHED_PIXELS, 1, 16)) / 4
     rounds = np.ceil(counts * len(dataset.scenes) / NOMINAL_CORES)
-    side_by_side = np.where(NOMINAL_CORES * needs <= tile_room, rounds, rounds * NOMINAL_CORES)
+    side_by_side = np.where(
+        NOMINAL_CORES * needs + rims <= tile_room, rounds, rounds * NOMINAL_CORES
+    )
     times = side_by_side * (total / counts * slowdown + TILE_OVERHEAD)
     if len(dataset.scenes) == 1:
         times[0] = total[0] * slowdown[0]
+    if fits[0]:
+        fits &= total <= AFFORDABLE * total[0]
     best = int(np.argmin(np.where(fits, times, np.inf)))
     exact = settings.method == "talwar" or math.prod(space) <= WHOLE_PIXELS[len(space)]
     if fits[0] and (exact or times[best] > WORTHWHILE * times[0]):
@@ -123,14 +132,16 @@ def make_plan(
 
     choice = np.unravel_index(best, [len(options) for options in sizes])
     tile_count = int(counts[best]) * len(dataset.scenes)
-    workers = 1 if tile_count == 1 else max(min(_cores(), tile_count, int(room // needs[best])), 1)
+    held += int(rims[best])
+    affordable = int((budget - reserve - held) // needs[best])
+    workers = 1 if tile_count == 1 else max(min(_cores(), tile_count, affordable), 1)
     return Plan(
         space=space,
         core=tuple(options[i] for options, i in zip(sizes, choice, strict=True)),
         tile_count=tile_count,
         padded_pixels=int(total[best]) * len(dataset.scenes) * frames,
         workers=workers,
-        peak_bytes=int(reserve + held + workers * needs[best]),
+        peak_bytes=int(reserve + held + max(workers * needs[best], settling)),
     )
 
 
@@ -161,14 +172,18 @@ def _cut(
     axis: int,
     size: int,
     halo: int,
-) -> tuple[float, float, float]:
-    """Along one axis: the number of tiles, their largest padded length, and the sum of those."""
+) -> tuple[float, ...]:
+    """Along one axis: the number of tiles, their largest padded length, the sum of those, and
+    the summed lengths of their cores with and without the bands that they share.
+    """
     length = space[axis]
     starts = np.arange(0, length, size)
     spans = np.minimum(starts + size + halo, length) - np.maximum(starts - halo, 0)
     spans, repeats = np.unique(spans, return_counts=True)
     lengths = [padded((*space[:axis], int(span), *space[axis + 1 :]))[axis] for span in spans]
-    return float(len(starts)), float(max(lengths)), float(np.dot(lengths, repeats))
+    bands = (len(starts) - 1) * halo
+    padding = (len(starts), max(lengths), np.dot(lengths, repeats))
+    return tuple(map(float, (*padding, length + bands, max(length - bands, 0))))
 
 
 def _refusal(

@@ -22,9 +22,10 @@ from ._axes import DataSet, Scene
 from ._canvas import Canvas, Record
 from ._cluster import cluster_client, run_on_cluster, thread_memory
 from ._grid import halo_for, with_halo
+from ._joins import Feather, neighbours
 from ._plan import Limits, Plan, make_plan
 from ._settle import calibrate, typical_scene
-from ._task import Task
+from ._task import Task, TileResult
 from ._threads import LocalRunner
 
 if TYPE_CHECKING:
@@ -139,7 +140,10 @@ class Run:
                 restoring = self._restore_together(tasks, plan, client)
             with closing(restoring):
                 start = TUNED if shared else CALIBRATED
-                yield from within(restoring, start, RESTORED if store else 1)
+                restored = RESTORED if store else 1
+                yield from within(restoring, start, restored)
+        if plan.tiled:
+            yield from within(self._blend(tasks, plan), restored, restored)
         records = [canvas.finished[task.number] for task in tasks]
         result = self._gather(canvas.arrays(), records, finished=True)
         if store is not None:
@@ -179,9 +183,9 @@ class Run:
             halo, tuning = halo_for(calibration.psfs), self._tunings.get(scene.channel)
             for core in plan.cores():
                 region = with_halo(core, halo, plan.space)
-                tasks.append(
-                    Task(len(tasks), scene, core, region, settings, calibration, tuning, borrowed)
-                )
+                feather = Feather(core, tuple(reach // 2 for reach in halo), plan.space)
+                known = (settings, calibration, tuning, borrowed)
+                tasks.append(Task(len(tasks), scene, core, region, feather, *known))
         return tasks
 
     def _restore_alone(self, task: Task) -> Steps[None]:
@@ -223,11 +227,20 @@ class Run:
                 fraction = min(max(fraction, done / len(tasks)), 1)
                 yield progress(waiting=client is not None and beat == 0)
 
+    def _blend(self, tasks: list[Task], plan: Plan) -> Steps[None]:
+        assert self._canvas is not None
+        counts = [math.ceil(n / size) for n, size in zip(plan.space, plan.core, strict=True)]
+        for task in tasks:
+            near = (tasks[number] for number in neighbours(task.number, counts))
+            rims = ((other.feather, self._canvas.rim(other)) for other in near)
+            self._canvas.replace_band(task, task.feather.blend(rims))
+            yield Progress("Joining the tiles", task.number / len(tasks), None, self.so_far)
+
     def _pixels(self, task: Task) -> tuple[Any, ...]:
         part = self._dataset.observation(task.scene).crop(task.region)
         return part.frames, part.mask, part.protect, part.background
 
-    def _keep(self, task: Task, result: Result, messages: list[str]) -> None:
+    def _keep(self, task: Task, result: TileResult, messages: list[str]) -> None:
         assert self._canvas is not None
         self._canvas.keep(task, result)
         self._tile_messages.extend(messages)

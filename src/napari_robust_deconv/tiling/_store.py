@@ -1,7 +1,7 @@
 """A result that streams to a Zarr store, and the bookkeeping that lets a run resume.
 
 The unfinished store has a folder of JSON files: one for the job, and one for each finished tile,
-written after the tile's pixels.
+written after the tile's pixels and its rim.
 """
 
 from __future__ import annotations
@@ -10,7 +10,7 @@ import hashlib
 import json
 import shutil
 import zlib
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import asdict
 from importlib.metadata import version
 from pathlib import Path
@@ -25,10 +25,10 @@ from ..io._settings_file import plain, settings_to_dict
 from ..io._zarr_writer import ResultWriter, ZarrOutput
 from ._arrays import load
 from ._axes import DataSet
-from ._canvas import ROLES, Record, pieces
+from ._canvas import ROLES, Record, pieces, with_band
 from ._grid import grid
 from ._plan import Plan
-from ._task import Task
+from ._task import Task, TileResult
 
 _BOOK = "resume"
 #: The input is hashed in blocks of this shape, by the number of blurred axes.
@@ -91,15 +91,25 @@ class Store:
                 self.finished[task.number] = _record(**entry)
             yield Progress("Checking the finished tiles", task.number / len(tasks))
 
-    def keep(self, task: Task, result: Result) -> None:
+    def keep(self, task: Task, result: TileResult) -> None:
         place = self._dataset.locate(task.scene, task.core)
         arrays = pieces(self._dataset, result)
         for role, piece in arrays.items():
             self._writer.write(role, place, piece)
+        with self._writer.naming_errors():
+            (self._book / f"rim-{task.number}").write_bytes(result.rim.astype("<f4").tobytes())
         record = Record.of(task, result)
-        checksum = _checksum(arrays.values())
+        checksum = self._checksum(task, arrays, result.rim)
         self._note(f"tile-{task.number}.json", asdict(record) | {"checksum": checksum})
         self.finished[task.number] = record
+
+    def rim(self, task: Task) -> np.ndarray:
+        return np.fromfile(self._book / f"rim-{task.number}", "<f4")
+
+    def replace_band(self, task: Task, blended: np.ndarray) -> None:
+        place = self._dataset.locate(task.scene, task.core)
+        piece = with_band(self._dataset, task, self._writer.read("image", place), blended)
+        self._writer.write("image", place, piece)
 
     def arrays(self) -> dict[str, Any]:
         return {role: self._writer.lazy(role) for role in ROLES}
@@ -125,9 +135,19 @@ class Store:
         """A power cut can lose pixels that were written before their tile's note."""
         place = self._dataset.locate(task.scene, task.core)
         try:
-            return _checksum(self._writer.read(role, place) for role in ROLES)
+            arrays = {role: self._writer.read(role, place) for role in ROLES}
+            return self._checksum(task, arrays, self.rim(task))
         except (OSError, ValueError, RuntimeError):
             return None
+
+    def _checksum(self, task: Task, arrays: dict[str, np.ndarray], rim: np.ndarray) -> int:
+        """Without the image's band, which may or may not have been blended yet."""
+        blank = np.zeros((1,) * len(task.core), np.float32)
+        arrays = arrays | {"image": with_band(self._dataset, task, arrays["image"], blank)}
+        checksum = zlib.crc32(rim.astype("<f4").data)
+        for role, dtype in ROLES.items():
+            checksum = zlib.crc32(np.ascontiguousarray(arrays[role], dtype).data, checksum)
+        return checksum
 
     def _note(self, name: str, content: dict[str, Any]) -> None:
         with self._writer.naming_errors():
@@ -163,13 +183,6 @@ def _digests(dataset: DataSet) -> Steps[dict[str, str]]:
                         digest.update(np.packbits(values.mask).tobytes())
             yield Progress("Reading the input", (done + count / len(blocks)) / len(dataset.scenes))
     return {name: digest.hexdigest() for name, digest in hashes.items()}
-
-
-def _checksum(arrays: Iterable[np.ndarray]) -> int:
-    checksum = 0
-    for array, dtype in zip(arrays, ROLES.values(), strict=True):
-        checksum = zlib.crc32(np.ascontiguousarray(array, dtype).data, checksum)
-    return checksum
 
 
 def _read_json(path: Path) -> Any:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -16,7 +16,16 @@ from .._settings import Settings
 from ..methods._observation import Calibration, Observation, Region, Tuning
 from ..methods._scene import restore
 from ._axes import Scene
+from ._grid import inside
+from ._joins import Feather
 from ._settle import calibrate
+
+
+@dataclass(frozen=True, eq=False)
+class TileResult(Result):
+    """A result cropped to a tile's core, and the `Feather.rim` of its image."""
+
+    rim: np.ndarray = field(kw_only=True)
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +36,7 @@ class Task:
     scene: Scene
     core: Region
     region: Region
+    feather: Feather
     settings: Settings
     calibration: Calibration
     #: None if this tile is all of its channel, and so chooses lambda itself.
@@ -36,7 +46,7 @@ class Task:
 
     def steps(
         self, frames: Any, mask: Any = None, protect: Any = None, background: Any = None
-    ) -> Steps[Result]:
+    ) -> Steps[TileResult]:
         """Restore the arrays, which are cropped to `region`; results are cropped to `core`."""
         calibration, ffts = self.calibration, 0
         observation = Observation(frames, calibration.psfs, mask, protect, background)
@@ -45,18 +55,18 @@ class Task:
             calibration = yield from within(steps, 0, 0)
             ffts = calibration.ffts
         if not observation.read()[1].any():
-            return self._cropped(self._sky_alone(observation, calibration), ffts)
+            return self._finished(self._sky_alone(observation, calibration), ffts)
         fit = restore(observation, self.settings, calibration.crop(self.region), self.tuning)
         while True:
             try:
                 step = next(fit)
             except StopIteration as end:
-                return self._cropped(end.value, ffts)
+                return self._finished(end.value, ffts)
             if step.snapshot is not None:
                 step = replace(step, snapshot=partial(self._snapshot, step.snapshot, ffts))
             yield step
 
-    def run(self, *arrays: Any) -> tuple[Result, list[str]]:
+    def run(self, *arrays: Any) -> tuple[TileResult, list[str]]:
         """The result and its warnings, for a worker that cannot report as it goes."""
         with collected() as messages:
             return finish(self.steps(*arrays)), messages
@@ -76,11 +86,12 @@ class Task:
     def _snapshot(self, build: Callable[[], Result], ffts: int) -> Result:
         return self._cropped(build(), ffts)
 
+    def _finished(self, result: Result, ffts: int) -> TileResult:
+        rim = self.feather.rim(result.image, self.region)
+        return TileResult(**vars(self._cropped(result, ffts)), rim=rim)
+
     def _cropped(self, result: Result, ffts: int) -> Result:
-        inner = tuple(
-            slice(core.start - outer.start, core.stop - outer.start)
-            for core, outer in zip(self.core, self.region, strict=True)
-        )
+        inner = inside(self.core, self.region)
         return replace(
             result,
             image=result.image[inner],

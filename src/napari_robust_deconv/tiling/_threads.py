@@ -12,13 +12,14 @@ from typing import Any
 from .._errors import collected
 from .._result import Progress, Result
 from ._arrays import load
-from ._task import Task
+from ._memory import release_freed_memory
+from ._task import Task, TileResult
 
 #: The longest wait, in seconds, before the caller may cancel.
 HEARTBEAT = 0.1
 
 Pixels = Callable[[Task], Sequence[Any]]
-Keep = Callable[[Task, Result, list[str]], None]
+Keep = Callable[[Task, TileResult, list[str]], None]
 
 
 @dataclass(eq=False)
@@ -64,6 +65,7 @@ class LocalRunner:
     def _work(self, task: Task) -> None:
         if self._stop.is_set():
             raise InterruptedError  # makes Dask drop the tiles not yet begun
+        release_freed_memory()
         tile = self._running[task] = _Running()
         with collected() as messages:
             steps = task.steps(*map(load, self._pixels(task)))
