@@ -70,6 +70,6 @@ class Feather:
 def neighbours(number: int, counts: Sequence[int]) -> list[int]:
     """The tile and those that touch it, where each scene has a grid of `counts` tiles."""
     grid = (number + 1, *counts)
-    scene, *place = np.unravel_index(number, grid)
+    scene, *place = map(int, np.unravel_index(number, grid))
     near = (range(max(p - 1, 0), min(p + 2, n)) for p, n in zip(place, counts, strict=True))
     return [int(np.ravel_multi_index((scene, *each), grid)) for each in itertools.product(*near)]

@@ -112,7 +112,8 @@ def make_plan(
     fits = (needs + rims <= tile_room) & (room >= rims)
     settling = settling_bytes(math.prod(space), frames) if reserve else 0
     if not fits.any() or settling > max(room, 0):
-        least = reserve + max((needs + rims).min(), settling)
+        least = reserve + max(needs.min(), settling)
+        held += int((needs + rims).min() - needs.min())
         raise _refusal(dataset, limits, budget, least, held, core is not None)
 
     slowdown = 1 + np.log2(np.clip(largest / CACHED_PIXELS, 1, 16)) / 4
