@@ -76,7 +76,9 @@ def fit_smooth(
         # Where the data say nothing about the wings, they are those of ordinary seeing.
         return np.append(misfit, [(p[1] - 0.25) / 0.2, 1e-3 * p[2]])
 
-    def solve(halo: tuple[float, ...], airy: bool = False) -> tuple[float, np.ndarray]:
+    def solve(
+        halo: tuple[float, ...], airy: bool = False, steps: int = 30
+    ) -> tuple[float, np.ndarray]:
         wings = 0.25 if start.wings is None else start.wings
         p = np.concatenate([[start.height, wings, 0], np.zeros(ndim), start.form, halo])
         low = np.concatenate([[0, 0, -np.inf], -widths, start.form - 1, [-14, 0.3, 0]])
@@ -85,7 +87,7 @@ def fit_smooth(
         limits = low[: len(p)], np.concatenate([*high, [0, widest, _HEAVIEST_WINGS]])[: len(p)]
         fit = least_squares(
             errors, np.clip(p, *limits), bounds=limits, x_scale="jac", loss="soft_l1",
-            f_scale=3.0, ftol=1e-4, max_nfev=30, args=(airy,),
+            f_scale=3.0, ftol=1e-4, max_nfev=steps, args=(airy,),
         )  # fmt: skip
         return 2 * fit.cost, fit.x
 
@@ -96,7 +98,10 @@ def fit_smooth(
     halo_cost, with_halo = solve(start.halo or (-4.0, 1.0, 0.4))
     if cost - halo_cost > _HALO_EVIDENCE * max(halo_cost / len(values), 1):
         cost, best = halo_cost, with_halo
-    airy_cost, as_airy = solve((), airy=True)
+    # Most PSFs are no Airy pattern, which a few steps show; a whole fit of one is slow to end.
+    airy_cost, as_airy = solve((), airy=True, steps=5)
+    if airy_cost < 1.5 * cost:
+        airy_cost, as_airy = solve((), airy=True)
     airy = cost - airy_cost > _AIRY_EVIDENCE * unit
     return unpack(as_airy if airy else best, airy)
 
