@@ -141,6 +141,14 @@ def test_overwrite_replaces_a_result(cli):
     assert tifffile.imread("out.tif").shape == frame().shape
 
 
+def test_a_terminal_shows_progress_unless_told_to_be_quiet(cli, monkeypatch):
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    shown = cli(f"{RUN} a.fits -o 1.fits").err
+    assert "Finding the PSF" in shown
+    assert "0%|" in shown
+    assert cli(f"{RUN} a.fits -o 2.fits --quiet").err == ""
+
+
 def test_help_lists_every_setting(cli):
     text = cli("run --help").out
     assert all(f"--{name} " in text for name in PARAMETERS)

@@ -6,7 +6,7 @@ import sys
 import time
 import warnings
 from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import AbstractContextManager, closing, contextmanager
 from typing import TypeVar
 
 from .._errors import DeconvolutionWarning
@@ -60,12 +60,22 @@ class Console:
             yield
         self._show_warnings()
 
+    @property
+    def _unwatched(self) -> bool:
+        return self.quiet or not sys.stderr.isatty()
+
+    def doing(self, stage: str) -> AbstractContextManager[object]:
+        """Name work whose length is not known, while it lasts."""
+        from tqdm import tqdm
+
+        return tqdm(desc=stage, bar_format="{desc}...", leave=False, disable=self._unwatched)
+
     def follow(self, steps: Steps[T]) -> T:
         """Run stepped work to its end, with a bar if a person is watching."""
         from tqdm import tqdm
 
         layout = "{percentage:3.0f}%|{bar:24}| {elapsed} {desc}"
-        hidden = self.quiet or not sys.stderr.isatty()
+        hidden = self._unwatched
         with closing(steps), tqdm(total=1.0, bar_format=layout, leave=False, disable=hidden) as bar:
             bar.miniters, bar.dynamic_miniters = 0, False
             while True:

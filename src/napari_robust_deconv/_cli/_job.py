@@ -48,7 +48,8 @@ class Job:
             lazy = True if self.arguments.max_memory or self.arguments.scheduler else None
             frames = read_frames(self.names, self.asked, self.options, lazy)
             settings = with_header_values(self.asked, frames)
-            psfs, psf_lines = find_psfs(frames, settings, self.options)
+            with console.doing("Finding the PSF"):
+                psfs, psf_lines = find_psfs(frames, settings, self.options)
             for frame in frames:
                 _settle_axes(frame, psfs, settings)
             result, work = self._restore(frames, psfs, settings, lazy, console)

@@ -31,9 +31,10 @@ def save_psf(arguments: Namespace) -> int:
     console = Console(name, arguments.quiet)
     try:
         with console.catching_warnings():
-            psf, rows = (
-                _model(name, options) if is_spec(name) else _measured(name, settings, options)
-            )
+            with console.doing("Finding the PSF"):
+                psf, rows = (
+                    _model(name, options) if is_spec(name) else _measured(name, settings, options)
+                )
             if kind == "zarr":
                 from ..io._zarr import ZarrOutput, write_zarr
 
