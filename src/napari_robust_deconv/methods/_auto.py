@@ -20,6 +20,7 @@ from ..solvers._gcv import LambdaSearch, gcv_score
 from ..solvers._lbfgs import Lbfgs
 from ..solvers._local_hessian import degrees_of_freedom, diagonal_preconditioner, preconditioner
 from ..solvers._pcg import Operator
+from ..solvers._stars import sharpened
 from ._fit import Problem, reporting
 from ._observation import Tuning
 from ._start import median_scene
@@ -33,6 +34,11 @@ _PILOT_PACE = 0.01
 #: A fit has converged when the log-likelihood gains less than this for each pixel and step; by
 #: number of axes. In a stack the last gains come from haze outside it, and leave the image alone.
 _TOLERANCE = {1: 3e-5, 2: 3e-5, 3: 2e-4}
+#: Or when the model moves by less than this share of that.
+_SEEN_SHARE = 0.3
+#: GCV's score is raised by this share for each doubling of λ beyond 1. An empty sky always asks for
+#: more, which erases the sources that are too few to count in the score.
+_TOLL = 7e-4
 _FIRST_LAM = {1: 0.25, 2: 0.25, 3: 0.02}
 _STEPS_PER_PRECONDITIONER = 20
 _MAX_ROUNDS = 15
@@ -68,15 +74,25 @@ class AutoFit:
         # Data that fit far worse than their noise allows are not held to that noise.
         pixels, frames = self.problem.blur.crop(self.u).size, len(self.objective.m)
         goal = _TOLERANCE[self.u.ndim] * max(pixels, solver.value / frames)
-        falls = []
-        for _ in range(steps):
+        falls, earlier = [], self.objective.m
+        for step in range(1, steps + 1):
             falls.append(solver.step())
             self.u = solver.u
             self.history.append(solver.value)
             yield
             if len(falls) >= 6 and sum(falls[-4:]) <= 4 * goal:
                 return True
+            # What is left to gain may all lie in smoothing an empty sky or the unseen border.
+            if step % 4 == 0 and self.piloted:
+                if step > 4 and self._moved(earlier) <= _SEEN_SHARE * 4 * goal:
+                    return True
+                earlier = self.objective.m
         return False
+
+    def _moved(self, earlier: np.ndarray) -> float:
+        """The log-likelihood by which the data could tell the model from an `earlier` one."""
+        change = self.objective.m - earlier
+        return 0.5 * dot(change, change * self.objective.w / self.objective.m)
 
     def _pace(self) -> float:
         """What the last steps gained, for each pixel and step."""
@@ -96,7 +112,7 @@ class AutoFit:
             yield from self._descend(steps, diagonal_preconditioner)
         # Light that the model has yet to reach would be rejected, and never come back.
         for _ in range(_MAX_ROUNDS if rejects else 0):
-            if self._pace() < _PILOT_PACE:
+            if self._pace() < _PILOT_PACE or (self.u.ndim < 3 and self._judge().reaches_all()):
                 break
             objective.w = self._judge().pilot_weights(_HUBER_LIMIT)
             yield from self._descend(10, preconditioner)
@@ -145,7 +161,9 @@ class AutoFit:
         information = sum(np.float32(np.square(psf).sum()) / m for psf, m in pairs)
         flux_noise = blur.embed(1 / np.sqrt(information), "edge")
         points = point_sources(np.square(self.u), flux_noise, self.widths)
-        return CurvaturePrior(sharp_relief(self.u), points, _PILOT_LAM)
+        prior = CurvaturePrior(sharp_relief(self.u), points, _PILOT_LAM)
+        self.u = sharpened(self.objective, self.u, points > 0.5, max(self.widths))
+        return prior
 
     def _solve(self, lam: float, rounds: int = _MAX_ROUNDS) -> Work:
         self.objective.prior.set_lam(lam)
@@ -156,7 +174,7 @@ class AutoFit:
                 return
 
     def _spread(self) -> np.ndarray:
-        """The residuals' scale. If it followed each fit, a spike on every photon would score best."""
+        """The residuals' scale. Were it each fit's own, a spike on every photon would win."""
         return np.sqrt(self._judge().variance(self.epsilon))
 
     def _score(self, lam: float, spread: np.ndarray) -> Generator[None, None, float]:
@@ -184,6 +202,8 @@ class AutoFit:
             # Faint sources that a large λ has erased would not grow back.
             self.u = best_u
             value = yield from self._score(lam, spread)
+            if not self.texture:
+                value *= 1 + _TOLL * max(np.log2(lam), 0)
             if value < lowest:
                 lowest, best_u = value, self.u
             return value

@@ -21,6 +21,8 @@ _PSF_ERRORS = (0.02, 0.03, 0.045, 0.07, 0.1, 0.14, WORST_PSF_ERROR)
 _HIGHEST_THRESHOLD = 5.0
 #: Dead pixels are rarer than hits, and model errors more often negative.
 _DEAD_THRESHOLD = 7.0
+#: Medians over these reaches ignore hits and tracks up to five pixels wide.
+_BROAD = (3, 5)
 
 
 class Judge:
@@ -40,6 +42,11 @@ class Judge:
         z = self.excess / np.sqrt(self.variance(epsilon) + np.maximum(self.excess, 0) / 5)
         z[self.counts.trusted] = 0
         return z
+
+    def reaches_all(self) -> bool:
+        """Whether the model is, nearly everywhere, within the noise of the data's local median."""
+        broad = despeckled(self.z(WORST_PSF_ERROR), self.ndim, _BROAD)
+        return bool(np.mean(np.abs(broad) > 1.5) < 0.005)
 
     def psf_error(self) -> tuple[float, float]:
         """The least and the largest ε that the negative residuals allow; hits never cause those."""
@@ -74,7 +81,7 @@ class Judge:
         z, valid = self.z(epsilon), self.counts.valid
         if len(z) == 1:
             # In a lone frame, a broad excess is the scene's own light, not yet fitted.
-            z -= np.maximum(despeckled(z, self.ndim, (3, 5)) - 1, 0)
+            z -= np.maximum(despeckled(z, self.ndim, _BROAD) - 1, 0)
         weights = np.empty_like(z)
         for f, frame in enumerate(z):
             threshold = _threshold(frame, int(valid[f].sum()), beta)
