@@ -92,7 +92,7 @@ def window(qapp):
     import napari
 
     viewer = napari.Viewer()
-    viewer.window.resize(950, 480)  # without a graphics card, drawing takes most of the time
+    viewer.window.resize(1366, 740)
     yield viewer
     viewer.close()
     gc.unfreeze()

@@ -48,6 +48,11 @@ def test_the_preview_covers_the_view_and_matches_the_run(user):
     assert place(preview, source)[0].start == pytest.approx(region[0].start + 40, abs=1)
     assert user.names[-2] == "image preview"
 
+    width = preview.data.shape[1]
+    user.viewer.window.resize(1166, 740)
+    user.wait(lambda: preview.data.shape[1] < width - 10 and not user.dock.busy)
+    user.viewer.window.resize(1366, 740)
+
 
 def test_fifty_quick_slider_moves_end_on_the_last_value_with_no_worker_left(user):
     source = user.add()
@@ -147,7 +152,6 @@ def test_layers_are_freed_in_the_opengl_context_of_the_canvas(user, monkeypatch)
     )
     user.add()
     previewed(user)
-    user.frame.window().repaint()
     canvas.doneCurrent()
     user.dock.preview.value = False
     assert set(contexts) == {canvas.context()}

@@ -30,6 +30,8 @@ class Watcher:
         viewer, layers = self._viewer, self._viewer.layers.events
         moves = [camera(viewer).events.center, camera(viewer).events.zoom]
         moves += [getattr(viewer.dims.events, name) for name in ("point", "order", "ndisplay")]
+        if hasattr(viewer, "canvas"):  # from napari 0.9
+            moves.append(viewer.canvas.events.size)
         self._viewer_links = _connected(
             [
                 (layers.inserted, self._on_list),
