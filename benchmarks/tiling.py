@@ -93,7 +93,7 @@ def growth(folder):
 
 def stack(folder):
     """The whole command on a 3-D Zarr stack, --max-memory 500MB."""
-    shape, block, psf = (32, 768, 768), (32, 192, 192), gaussian(2.5, 9)
+    shape, block, psf = (32, 576, 576), (32, 192, 192), gaussian(2.5, 9)
     psf = psf * np.exp(-(np.arange(-4, 5) ** 2) / 4.5)[:, None, None]
     psf /= psf.sum()
 

@@ -23,6 +23,7 @@ from ._canvas import Canvas, Record
 from ._cluster import cluster_client, run_on_cluster, thread_memory
 from ._grid import halo_for, with_halo
 from ._joins import Feather, neighbours
+from ._memory import release_freed_memory
 from ._plan import Limits, Plan, make_plan
 from ._settle import calibrate, typical_scene
 from ._task import Task, TileResult
@@ -143,6 +144,7 @@ class Run:
                 restored = RESTORED if store else 1
                 yield from within(restoring, start, restored)
         if plan.tiled:
+            release_freed_memory()
             yield from within(self._blend(tasks, plan), restored, restored)
         records = [canvas.finished[task.number] for task in tasks]
         result = self._gather(canvas.arrays(), records, finished=True)
