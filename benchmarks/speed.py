@@ -57,9 +57,10 @@ def paper():
     )
     frame = scene.image.astype(np.float32)
     _, bare = timed(lambda: [fft.irfft2(fft.rfft2(frame)) is None for _ in range(200)], 7)
+    error = scenes.error(result.image, scene.truth)
+    print("The paper's satellite, 10% corrupted, talwar")
     print(
-        f"The paper's satellite, 10% corrupted, talwar\n  {result.ffts} FFTs, {ours:.3f} s, the time"
-        f" of {400 * ours / bare:.0f} bare FFTs, error {scenes.error(result.image, scene.truth):.3f}"
+        f"  {result.ffts} FFTs, {ours:.3f} s = {400 * ours / bare:.0f} bare FFTs, error {error:.3f}"
     )
 
 

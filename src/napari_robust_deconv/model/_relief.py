@@ -24,13 +24,20 @@ def point_sources(x: np.ndarray, flux_noise: np.ndarray, widths: Sequence[float]
     Such a source is significant against `flux_noise`, and has most of its light well inside the
     PSF's core, whose FWHM on each axis is `widths`. A ridge or a blob has not.
     """
-    inner = np.maximum(np.rint(np.divide(widths, 2.5)), 1).astype(int)
-    outer = np.maximum(np.rint(np.multiply(widths, 1.25)), inner + 1).astype(int)
-    raised = x - extreme(extreme(x, np.minimum, outer, x.ndim), np.maximum, outer, x.ndim)
-    core, whole = (
-        ndimage.uniform_filter(raised, 2 * r + 1, mode="constant") * np.float32(np.prod(2 * r + 1))
-        for r in (inner, outer)
-    )
-    compact = np.clip((core / (np.abs(whole) + 1e-6) - 0.45) / 0.2, 0, 1)
+    inner = np.maximum(np.multiply(widths, 1.25), 3)
+    outer = 2.3 * inner
+    reach = np.rint((outer - 1) / 2).astype(int)
+    raised = x - extreme(extreme(x, np.minimum, reach, x.ndim), np.maximum, reach, x.ndim)
+    core, whole = _box_sum(raised, inner), _box_sum(raised, outer)
+    compact = np.clip((core / (np.abs(whole) + 1e-6) - 0.48) / 0.2, 0, 1)
     significant = np.clip((core / flux_noise - 4) / 2, 0, 1)
-    return extreme(compact * significant, np.maximum, inner, x.ndim)
+    return extreme(compact * significant, np.maximum, np.rint(0.4 * inner).astype(int), x.ndim)
+
+
+def _box_sum(array: np.ndarray, sides: np.ndarray) -> np.ndarray:
+    """The sum over a box whose sides need not be whole, so that no PSF width is a special case."""
+    for axis, side in enumerate(sides):
+        offsets = np.arange(-np.ceil(side / 2), np.ceil(side / 2) + 1)
+        shares = np.trim_zeros(np.clip((side + 1) / 2 - np.abs(offsets), 0, 1))
+        array = ndimage.correlate1d(array, shares, axis, mode="constant")
+    return array
