@@ -253,3 +253,20 @@ def test_axes_come_from_a_tiff_that_napari_opened_itself(user, tmp_path):
     tifffile.imwrite(tmp_path / "a.tif", planes(3, 2), imagej=True, metadata={"axes": "TCYX"})
     user.viewer.open(tmp_path / "a.tif", plugin="napari")
     assert user.dock.axes.native.placeholderText() == "TCYX"
+
+
+@pytest.mark.parametrize(
+    ("name", "axes"),
+    [
+        ("multi-channel-z-series.ome.tif", "czyx"),
+        ("181003_multi_pos_time_course_1_MMStack.ome.tif", "tcyx"),
+    ],
+)
+def test_real_channels_and_time_series_come_back_with_their_axes(user, shared, name, axes):
+    (source,) = user.viewer.open(shared / "formats" / name, plugin=PLUGIN)
+    source.data = np.asarray(source.data[:2, :2, 20:52, 20:56])
+    user.viewer.add_image(PSF, name="psf", scale=source.scale[-2:], units=source.units[-2:])
+    user.dock.lam.value = 0.5
+    for layer in user.run():
+        assert (layer.data.shape, layer.axis_labels) == (source.data.shape, tuple(axes))
+        np.testing.assert_array_equal(layer.scale, source.scale)

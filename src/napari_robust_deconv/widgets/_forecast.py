@@ -12,14 +12,14 @@ from ..tiling._memory import format_size
 from ..tiling._plan import Plan
 from . import _work
 from ._controls import Controls
-from ._job import Job
+from ._job import Job, channel_count
 from ._report import Report, duration
 from ._runner import Outcome, Runner
 
 #: Seconds for a million padded pixels, by method and by whether the blur is 3-D, until a run has
 #: shown this machine's pace.
 _PACE = {("auto", False): 8.0, ("auto", True): 6.0, ("talwar", False): 12.0, ("talwar", True): 80.0}
-#: Choosing lambda costs as much as fitting this many padded pixels, or five times the image.
+#: A channel's lambda costs as much as fitting this many padded pixels, or five times the image.
 _SEARCH_PIXELS = 600_000
 #: Shorter runs need no warning, and say little about the pace.
 _LONG = 5.0
@@ -88,7 +88,10 @@ class Forecast(QObject):
             self._report.estimate.say(outcome.error or "" if too_large else "", alert=True)
             return
         job, plan = outcome.value
-        search = min(_SEARCH_PIXELS, 5 * plan.padded_pixels) * (job.settings.lam == "gcv")
+        channels = channel_count(job.axes, job.images[0].data.shape)
+        search = min(channels * _SEARCH_PIXELS, 5 * plan.padded_pixels) * (
+            job.settings.lam == "gcv"
+        )
         self._kind = job.settings.method, "Z" in job.axes and job.psfs[0].array.data.ndim > 2
         self._work = (plan.padded_pixels / plan.workers + search) / 1e6
         seconds = self._pace[self._kind] * self._work
