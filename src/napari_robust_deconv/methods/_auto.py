@@ -43,6 +43,11 @@ _FIRST_LAM = {1: 0.25, 2: 0.25, 3: 0.02}
 _STEPS_PER_PRECONDITIONER = 20
 _MAX_ROUNDS = 15
 _SEARCH_ROUNDS = 4
+_STRIDE = 3
+
+
+def _sample(frames: np.ndarray) -> np.ndarray:
+    return frames.reshape(-1)[::_STRIDE].copy()
 
 
 class AutoFit:
@@ -74,7 +79,7 @@ class AutoFit:
         # Data that fit far worse than their noise allows are not held to that noise.
         pixels, frames = self.problem.blur.crop(self.u).size, len(self.objective.m)
         goal = _TOLERANCE[self.u.ndim] * max(pixels, solver.value / frames)
-        falls, earlier = [], self.objective.m
+        falls, earlier = [], _sample(self.objective.m)
         for step in range(1, steps + 1):
             falls.append(solver.step())
             self.u = solver.u
@@ -86,13 +91,13 @@ class AutoFit:
             if step % 4 == 0 and self.piloted:
                 if step > 4 and self._moved(earlier) <= _SEEN_SHARE * 4 * goal:
                     return True
-                earlier = self.objective.m
+                earlier = _sample(self.objective.m)
         return False
 
     def _moved(self, earlier: np.ndarray) -> float:
         """The log-likelihood by which the data could tell the model from an `earlier` one."""
-        change = self.objective.m - earlier
-        return 0.5 * dot(change, change * self.objective.w / self.objective.m)
+        m, w = _sample(self.objective.m), _sample(self.objective.w)
+        return 0.5 * _STRIDE * dot(np.square(m - earlier), w / m)
 
     def _pace(self) -> float:
         """What the last steps gained, for each pixel and step."""

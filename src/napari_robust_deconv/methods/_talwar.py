@@ -78,6 +78,7 @@ class TalwarFit:
         median = despeckled(counts.data, len(self.problem.blur.shape), _MEDIAN_REACHES)
         usual = np.square(counts.data - median) <= self.beta**2 * np.maximum(median, counts.base)
         objective.reject(np.inf, counts.valid & (usual | counts.trusted))
+        del median, usual
         self.newton = Newton(objective, objective.at(self.newton.point.x), tolerance=0.25)
         yield from self.newton.run()
         objective.reject(self.beta, counts.valid)

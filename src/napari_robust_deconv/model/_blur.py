@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy import fft
@@ -29,6 +29,12 @@ def _scale(spectrum: np.ndarray, response: np.ndarray) -> None:
 def _times_conjugate(spectrum: np.ndarray, transfer: np.ndarray) -> None:
     for i in range(spectrum.size):
         spectrum[i] *= transfer[i].conjugate()
+
+
+def _slabs(array: np.ndarray) -> list[slice]:
+    """Parts of the first axis. Lines that are padded or cropped a part at a time stay in cache."""
+    step = -(-len(array) // 8) if array.ndim > 1 and array.size > 200_000 else None
+    return [slice(i, i + step) for i in range(0, len(array), step)] if step else [slice(None)]
 
 
 def core_radius(psf: np.ndarray, share: float = 0.999) -> tuple[int, ...]:
@@ -123,7 +129,8 @@ class Blur:
             return fft.rfftn(array, workers=self._workers)
         rows = tuple(slice(n) for n in array.shape[:-1])
         spectrum = np.zeros((*self.shape[:-1], self.shape[-1] // 2 + 1), np.complex64)
-        spectrum[rows] = fft.rfft(array, self.shape[-1], workers=self._workers)
+        for slab in _slabs(array):
+            spectrum[rows][slab] = fft.rfft(array[slab], self.shape[-1], workers=self._workers)
         for axis in reversed(range(array.ndim - 1)):
             lines = spectrum[rows[:axis]]
             done = fft.fft(lines, axis=axis, overwrite_x=True, workers=self._workers)
@@ -139,8 +146,13 @@ class Blur:
         for axis in range(spectrum.ndim - 1):
             spectrum = fft.ifft(spectrum, axis=axis, overwrite_x=True, workers=self._workers)
             spectrum = spectrum[kept[: axis + 1]]
-        lines = fft.irfft(spectrum, self.shape[-1], overwrite_x=True, workers=self._workers)
-        return np.ascontiguousarray(lines[kept])
+        irfft = partial(fft.irfft, n=self.shape[-1], overwrite_x=True, workers=self._workers)
+        if first is None or first[-1] == self.shape[-1]:
+            return irfft(spectrum)
+        array = np.empty(first, np.float32)
+        for slab in _slabs(array):
+            array[slab] = irfft(spectrum[slab])[..., kept[-1]]
+        return array
 
     def filter(self, array: np.ndarray, response: np.ndarray) -> np.ndarray:
         """Multiply the spectrum of `array` by the real `response`."""

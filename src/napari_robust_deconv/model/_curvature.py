@@ -118,7 +118,7 @@ class CurvaturePrior:
     """
 
     def __init__(self, relief: np.ndarray, points: np.ndarray | None, lam: float) -> None:
-        self.relief, self.omega = relief, np.empty_like(relief)
+        self.relief, self.omega = relief.astype(np.float16), np.empty_like(relief)
         self._at = np.empty(0, int) if points is None else np.flatnonzero(points)
         self._share = 0.0 if points is None else 0.75 * points.reshape(-1)[self._at]
         self.set_lam(lam)
@@ -127,7 +127,9 @@ class CurvaturePrior:
         self.lam = lam
         # Typical curvatures go as 1 / λ, and δ keeps in step with them.
         self.delta = float(np.clip(_SMOOTHING / max(lam, 1e-9), 0.02, 0.3))
-        omega = np.multiply(self.relief, np.float32(min(lam, 1e12)), out=self.omega).reshape(-1)
+        omega = np.multiply(
+            self.relief, np.float32(min(lam, 1e12)), out=self.omega, dtype=np.float32
+        ).reshape(-1)
         omega[self._at] /= np.maximum(omega[self._at] / _POINT_WEIGHT, 1) ** self._share
 
     def add(self, u: np.ndarray, gradient: np.ndarray) -> float:

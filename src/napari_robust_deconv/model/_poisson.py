@@ -53,6 +53,7 @@ class PoissonObjective:
 
     def __call__(self, u: np.ndarray) -> tuple[float, np.ndarray]:
         counts = self.counts
+        del self.m  # before its successor takes room
         self.m = self.blur.forward(np.square(u))
         m, d = self.m.reshape(-1), counts.data.reshape(-1)
         z = np.empty_like(m)

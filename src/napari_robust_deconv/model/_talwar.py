@@ -17,7 +17,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ._blur import Blur, laplacian_eigenvalues
+from ._blur import Blur
 from ._compiled import add_scaled, as_volume, dot, kernel
 from ._counts import Counts
 
@@ -85,7 +85,6 @@ class Point:
     m: np.ndarray
     z: np.ndarray
     D: np.ndarray
-    Lx: np.ndarray
 
 
 class TalwarObjective:
@@ -93,7 +92,7 @@ class TalwarObjective:
 
     def __init__(self, blur: Blur, counts: Counts, beta: float, lam: float) -> None:
         self.blur, self.counts, self.lam = blur, counts, lam
-        self.penalty_spectrum = np.square(laplacian_eigenvalues(blur.shape))
+        self.penalty_spectrum = blur.roughness
         self.reject(beta, counts.valid)
 
     def reject(self, beta: float, among: np.ndarray) -> None:
@@ -108,19 +107,21 @@ class TalwarObjective:
         arrays = m, self.counts.data, self.counts.base, self._limit, self.counts.saturated, z, D
         Lx = laplacian(x)
         value = _loss(*(array.reshape(-1) for array in arrays)) + 0.5 * self.lam * dot(Lx, Lx)
-        return Point(x, value, m, z, D, Lx)
+        return Point(x, value, m, z, D)
 
     def outliers(self, point: Point) -> np.ndarray:
         return np.square(self.counts.excess(point.m)) / point.m > self._limit
 
     def gradient(self, point: Point) -> np.ndarray:
-        return self._add_penalty(self.blur.adjoint(point.z), point.Lx)
+        return self._add_penalty(self.blur.adjoint(point.z), laplacian(point.x))
 
     def hessian_times(self, D: np.ndarray, v: np.ndarray) -> np.ndarray:
         """(AᵀDA + λLᵀL) v."""
         blurred = self.blur.forward(v)
         blurred *= D
-        return self._add_penalty(self.blur.adjoint(blurred), laplacian(v))
+        product = self.blur.adjoint(blurred)
+        del blurred
+        return self._add_penalty(product, laplacian(v))
 
     def _add_penalty(self, total: np.ndarray, Lv: np.ndarray) -> np.ndarray:
         add_scaled(total, float(self.lam), laplacian(Lv))

@@ -46,13 +46,13 @@ class Newton:
         """Minimise, yielding after each CG step."""
         while not self.converged and len(self.history) < self.max_steps:
             before = self.point
-            step = yield from self._direction()
-            self._backtrack(step)
+            self._backtrack((yield from self._direction()))
             self.history.append(self.point.value)
             change = self.point.x - before.x
             settled = before.value - self.point.value <= self.tolerance**2 / 4 * change.size
             still = dot(change, change) <= self.tolerance**2 * dot(before.x, before.x)
             self.converged = settled and still
+            del change
 
     def _direction(self) -> Generator[None, None, np.ndarray]:
         objective, point = self.objective, self.point
@@ -61,7 +61,7 @@ class Newton:
         free = ((point.x > 0) | (gradient < 0)).astype(np.float32)
         solve = projected_pcg(
             partial(objective.hessian_times, point.D),
-            -gradient,
+            np.negative(gradient, out=gradient),
             free,
             self.preconditioner(objective, point.D, free),
             self.cg_tolerance,

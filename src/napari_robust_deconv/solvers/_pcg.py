@@ -42,5 +42,6 @@ def projected_pcg(
             break
         add_scaled(s, rz / curvature, p)
         add_scaled(r, -rz / curvature, Hp)
+        del Hp
         yield
     return s
