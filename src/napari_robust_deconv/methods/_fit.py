@@ -52,9 +52,9 @@ class Problem:
             data[f] = (np.minimum(values[f], level) - sky) * noise.gain + base[f]
         data[~valid] = base[~valid]
         self._never_negative = bool(values.min() >= 0)
-        trusted = saturated
+        trusted = np.zeros_like(valid)
         if observation.protect is not None:
-            trusted = saturated | np.asarray(observation.protect, dtype=bool)
+            trusted |= np.asarray(observation.protect, dtype=bool)
         self.counts = Counts(data, base, valid, saturated, trusted)
 
     def result(

@@ -21,6 +21,12 @@ from ._start import median_scene
 _MEDIAN_REACHES = (1, 2, 1)
 
 
+def _mostly_unseen(objective: TalwarObjective) -> bool:
+    """In such a stack, long runs of CG chase the border's haze, and projection undoes them."""
+    blur = objective.blur
+    return len(blur.shape) == 3 and bool(np.prod(blur.shape) > 2 * np.prod(blur.space))
+
+
 def influence_trace(
     objective: TalwarObjective,
     point: Point,
@@ -38,7 +44,7 @@ def influence_trace(
         free,
         paper_preconditioner(objective, W2, free),
         tolerance,
-        150,
+        40 if _mostly_unseen(objective) else 150,
     )
     return dot(rhs, y)
 
@@ -50,9 +56,14 @@ class TalwarFit:
 
     def __init__(self, problem: Problem, beta: float) -> None:
         self.problem, self.beta = problem, beta
+        # This loss has no allowance for a clipped core, and would hollow it.
+        counts = problem.counts
+        counts.trusted[...] |= counts.saturated & despeckled(
+            counts.saturated, len(problem.blur.shape)
+        )
         start = median_scene(problem, _MEDIAN_REACHES)
         self.objective = TalwarObjective(problem.blur, problem.counts, beta, self._first_lam(start))
-        self.newton = Newton(self.objective, self.objective.at(start))
+        self.newton = self._newton(start)
         self.gcv: GcvCurve | None = None
         self._approached = not np.isfinite(beta)
 
@@ -62,11 +73,17 @@ class TalwarFit:
         typical = dot(x, x) / max(float(x.sum()), 1e-6)
         return 1 / max(typical, 1.0) ** 2
 
+    def _newton(self, x: np.ndarray) -> Newton:
+        newton = Newton(self.objective, self.objective.at(x))
+        if _mostly_unseen(self.objective):
+            newton.max_cg_steps = 6
+        return newton
+
     def _solve(self, lam: float) -> Generator[None, None, None]:
         self.objective.lam = lam
         if not self._approached:
             yield from self._approach()
-        self.newton = Newton(self.objective, self.objective.at(self.newton.point.x))
+        self.newton = self._newton(self.newton.point.x)
         yield from self.newton.run()
 
     def _approach(self) -> Generator[None, None, None]:
@@ -79,7 +96,8 @@ class TalwarFit:
         usual = np.square(counts.data - median) <= self.beta**2 * np.maximum(median, counts.base)
         objective.reject(np.inf, counts.valid & (usual | counts.trusted))
         del median, usual
-        self.newton = Newton(objective, objective.at(self.newton.point.x), tolerance=0.25)
+        self.newton = self._newton(self.newton.point.x)
+        self.newton.tolerance = 0.25
         yield from self.newton.run()
         objective.reject(self.beta, counts.valid)
         self._approached = True

@@ -23,9 +23,10 @@ class Counts:
     valid
         False for NaN and masked pixels.
     saturated
-        Pixels whose value is only a lower bound.
+        Pixels whose value is only a lower bound. Hot pixels and bleed trails saturate too, so
+        these are rejected like any other if the model stays far below them.
     trusted
-        Pixels that are never rejected: the saturated ones and those that the user protects.
+        Pixels that are never rejected.
     """
 
     data: np.ndarray

@@ -73,6 +73,8 @@ def fit_sky(
         low, middle = np.quantile(cleaned[seen], [0.001, 0.5])
         low -= float(np.median(errors[seen]))
         lowest, highest = low - 2 * np.ptp(cleaned[seen]), low - 0.05 * (middle - low)
+        # The wings' light is only roughly known, and is no reason to go below no light at all.
+        highest = max(highest, min(zero_light, darkest - 0.05 * (middle - low)))
         return SkyMesh.flat(min(max(zero_light, lowest), highest), means.ndim)
     centres = tuple(
         (np.linspace(0, n - 1, k) + 0.5) * c - 0.5
