@@ -23,7 +23,7 @@ from ..solvers._pcg import Operator
 from ..solvers._stars import sharpened
 from ._fit import Problem, reporting
 from ._observation import Tuning
-from ._start import median_scene
+from ._start import median_scene, place_clipped_stars
 
 Work = Generator[None, None, None]
 
@@ -58,9 +58,10 @@ class AutoFit:
         blur, counts = problem.blur, problem.counts
         self.widths = half_maximum_widths(blur.psfs[0])
         self.radius = int(np.clip(round(max(self.widths[-2:])), 2, 8))
+        x = smoothed(median_scene(problem, (1,)))
+        place_clipped_stars(problem, x)
         # u = 0 is a stationary point, so the start keeps a little light everywhere.
-        little = blur.embed(0.1 * np.sqrt(counts.base[0]), "edge")
-        self.u = np.sqrt(smoothed(median_scene(problem, (1,))) + little)
+        self.u = np.sqrt(x + blur.embed(0.1 * np.sqrt(counts.base[0]), "edge"))
         prior = CurvaturePrior(np.ones(blur.shape, np.float32), None, _PILOT_LAM)
         self.objective = PoissonObjective(blur, counts, prior)
         self.epsilon, self.sound = WORST_PSF_ERROR, counts.valid

@@ -15,6 +15,7 @@ from ._compiled import as_volume, kernel
 
 _SMOOTHING = 0.03
 _POINT_WEIGHT = 0.012
+_MOST_EASED = 4.0
 
 
 @kernel
@@ -114,7 +115,8 @@ class CurvaturePrior:
     """R(u), with ω = λ · `relief`, drawn towards a small fixed weight as `points` nears 1.
 
     Under a penalty on √x a faint star loses flux, and then vanishes, long before λ is large
-    enough for the sky round it. So λ acts on point sources only by its fourth root.
+    enough for the sky round it. So λ acts on point sources only by its fourth root, until it
+    is larger than GCV would choose.
     """
 
     def __init__(self, relief: np.ndarray, points: np.ndarray | None, lam: float) -> None:
@@ -130,7 +132,8 @@ class CurvaturePrior:
         omega = np.multiply(
             self.relief, np.float32(min(lam, 1e12)), out=self.omega, dtype=np.float32
         ).reshape(-1)
-        omega[self._at] /= np.maximum(omega[self._at] / _POINT_WEIGHT, 1) ** self._share
+        eased = omega[self._at] / max(lam / _MOST_EASED, 1)
+        omega[self._at] /= np.maximum(eased / _POINT_WEIGHT, 1) ** self._share
 
     def add(self, u: np.ndarray, gradient: np.ndarray) -> float:
         """R(u) − R(0); its gradient is added to `gradient`."""

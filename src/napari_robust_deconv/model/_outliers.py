@@ -16,6 +16,7 @@ from ._filters import despeckled, extreme
 USUAL_BETA = 2.795
 #: The largest ε: enough for a PSF that is 10% too wide or too narrow.
 WORST_PSF_ERROR = 0.2
+_WING_ERROR = 0.05
 _PSF_ERRORS = (0.02, 0.03, 0.045, 0.07, 0.1, 0.14, WORST_PSF_ERROR)
 #: The threshold on a frame that shows no sign of hits.
 _HIGHEST_THRESHOLD = 5.0
@@ -29,7 +30,7 @@ class Judge:
     """The residuals of one model m. `radius` is about the half-width of the PSF's core."""
 
     def __init__(self, counts: Counts, m: np.ndarray, radius: int) -> None:
-        self.counts, self.m = counts, m
+        self.counts, self.m, self.radius = counts, m, radius
         self.ndim = min(m.ndim - 1, 2)
         self.excess = counts.excess(m)
         self.contrast = m - extreme(m, np.minimum, radius, self.ndim)
@@ -65,7 +66,13 @@ class Judge:
         On a bright sky the likelihood leans on the core, where a PSF of the wrong width misjudges
         the flux most; the sum of the light does not depend on the width at all.
         """
-        return self.m / (self.m + np.float32(min(epsilon / 0.04, 1.5)) * self.contrast)
+        variance = self.m + np.float32(min(epsilon / 0.04, 1.5)) * self.contrast
+        # Round a wide clipped core the far wings' errors are many σ, and fitting them makes rings.
+        wide = extreme(self.counts.saturated, np.minimum, max(2 * self.radius // 3, 2), self.ndim)
+        if wide.any():
+            near = extreme(wide, np.maximum, 8 * self.radius, self.ndim)
+            variance += np.square(np.float32(_WING_ERROR) * (self.m - self.counts.base)) * near
+        return self.m / variance
 
     def pilot_weights(self, limit: float) -> np.ndarray:
         """Huber weights, which bound each pixel's pull without giving any pixel up."""

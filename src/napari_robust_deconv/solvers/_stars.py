@@ -51,7 +51,7 @@ def _minimise(G: np.ndarray, x: np.ndarray, gradient: np.ndarray) -> np.ndarray:
     b = np.maximum(_times(G, x) - gradient, 1e-9)
     best, lowest, ahead = x, np.sum(x * (0.5 * _times(G, x) - b)), x
     for step in range(1, 401):
-        new = ahead * b / (_times(G, ahead) + 1e-30) + 1e-6
+        new = ahead * np.minimum(b / (_times(G, ahead) + 1e-30), 2) + 1e-6
         ahead = np.maximum(new + step / (step + 3) * (new - x), 0.5 * new)
         x = new
         if step % 10 == 0:
@@ -69,7 +69,12 @@ def _sharpen(stars: np.ndarray, gradients: np.ndarray, S: np.ndarray, W: np.ndar
         G = np.zeros((S.shape[1], S.shape[1]))
         for frame in range(len(S)):
             _add_gram(G, S[frame], W[star, frame])
-        stars[star] = _minimise(G, stars[star], gradients[star])
+        # Pixels that the data hardly see, past an edge or under a mask, are held near x₀.
+        least = 0.3 * G[len(G) // 2, len(G) // 2]
+        for i in range(len(G)):
+            G[i, i] = max(G[i, i], least)
+        if least > 0:
+            stars[star] = _minimise(G, stars[star], gradients[star])
 
 
 def _spread(psf: np.ndarray, radius: int, reach: int) -> np.ndarray:
@@ -92,9 +97,10 @@ def sharpened(
     rows, columns = np.nonzero(blur.crop(points & (u == extreme(u, np.maximum, 2 * radius, 2))))
     if not rows.size:
         return u
-    reach = min(max(core_radius(blur.psfs[0])), 3 * radius)
+    reach = min(max(max(core_radius(psf)) for psf in blur.psfs) + 1, 4 * radius)
     side = 2 * (radius + reach) + 1
-    W = np.pad(objective.w / m, [(0, 0), *[(side // 2, side // 2)] * 2])
+    widths = [(0, 0), *[(side // 2, side // 2)] * 2]
+    W = np.pad(objective.w / m, widths, "wrap" if blur.space == blur.shape else "constant")
     W = sliding_window_view(W, (side, side), (1, 2))[:, rows, columns].swapaxes(0, 1)
     offsets = np.arange(-radius, radius + 1)
     blocks = (
@@ -109,6 +115,9 @@ def sharpened(
         np.stack([_spread(psf, radius, reach) for psf in blur.psfs]),
         np.ascontiguousarray(W).reshape(rows.size, len(m), -1),
     )
+    # q holds only while the light stays about what it was, and while the PSF fits in the square.
+    before = np.square(u[blocks]).sum(axis=(1, 2))
+    held = np.abs(stars.sum(axis=1) - before) < 0.5 * before
     u = u.copy()
-    u[blocks] = np.sqrt(stars).reshape(u[blocks].shape)
+    u[blocks] = np.where(held[:, None, None], np.sqrt(stars).reshape(u[blocks].shape), u[blocks])
     return u

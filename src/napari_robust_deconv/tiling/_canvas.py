@@ -5,6 +5,7 @@ from __future__ import annotations
 import threading
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -63,8 +64,13 @@ class Canvas:
         self._dataset = dataset
         self._lock = threading.Lock()
         self._rims: dict[int, np.ndarray] = {}
-        self._arrays: dict[str, np.ndarray] = {
-            role: np.zeros((1 if role == "image" else dataset.frame_count, *dataset.shape), dtype)
+
+    @cached_property
+    def _arrays(self) -> dict[str, np.ndarray]:
+        """Made on first use: a scene in one tile then never holds both its fit and its result."""
+        frames, shape = self._dataset.frame_count, self._dataset.shape
+        return {
+            role: np.zeros((1 if role == "image" else frames, *shape), dtype)
             for role, dtype in ROLES.items()
         }
 

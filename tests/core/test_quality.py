@@ -1,0 +1,100 @@
+"""Small versions of benchmarks/quality.py and of the paper's tables."""
+
+import numpy as np
+import peers
+import pytest
+import quality
+import scenes
+import tifffile
+
+from napari_robust_deconv import deconvolve
+
+PAPER = {"method": "talwar", "boundary": "periodic", "gain": 1, "offset": 0, "background": 0}
+
+
+@pytest.mark.parametrize(("width", "allowed"), [(1.0, 0.03), (1.1, 0.06), (0.9, 0.06)])
+def test_stars_keep_their_flux_and_hits_are_flagged(width, allowed):
+    figures = quality.star_figures(*scenes.star_field(11), scenes.moffat(4 * width))
+    assert abs(figures["worst flux above 1e4"]) < allowed
+    assert figures["median flux below"] < 0.08
+    assert figures["least peak gain"] > 3
+    assert figures["hits flagged"] > 0.98
+    assert figures["core pixels flagged"] < 0.01
+    assert figures["sound pixels flagged"] < 0.001
+    assert figures["sky scatter"] < 0.2
+
+
+@pytest.mark.usefixtures("shared")
+@pytest.mark.parametrize("given", [{}, {"gain": 3.87, "sigma": 5.96, "offset": 0}])
+def test_the_decam_track_is_removed(given):
+    figures = quality.decam_figures(**given)
+    assert figures["track flagged"] >= max(0.95, figures["by astroscrappy"])
+    assert figures["track's flux left"] < 0.25
+    assert figures["others flagged"] < 0.001
+
+
+def test_corrupted_extended_scenes_beat_richardson_lucy_on_clean_ones():
+    rng = np.random.default_rng(5)
+    truths = [
+        4000 * scenes.galaxies(rng, 128, 8) + 50,
+        500 * scenes.picture("cell", 128) + 5,
+        300 * scenes.texture(rng, 128, 4) + 10,
+    ]
+    ratios = []
+    for truth in truths:
+        scene = scenes.observe(truth, scenes.moffat(4), rng, share=0.05)
+        ours = scenes.error(deconvolve(scene.image, scene.psf).image, truth)
+        ratios.append(ours / peers.best_richardson_lucy(scene)[0])
+    assert np.mean(ratios) < 0.95
+    assert max(ratios) < 1.03
+
+
+@pytest.mark.parametrize("sigma", [0, 1.5])
+@pytest.mark.parametrize("known", [False, True])
+def test_a_faint_flat_field_has_no_bias_and_no_false_sources(sigma, known):
+    rng = np.random.default_rng(0)
+    image = rng.poisson(0.3, (96, 96)) + rng.normal(0, sigma, (96, 96))
+    given = {"sigma": sigma, "gain": 1, "offset": 0} if known else {}
+    restored = deconvolve(image, scenes.moffat(4), **given).image
+    assert restored.mean() == pytest.approx(image.mean(), rel=0.02)
+    assert restored.std() < 0.2 * image.std()
+
+
+def test_a_hazy_nucleus_stays_out_of_the_mask(shared):
+    image, psf = (tifffile.imread(shared / "dapi" / f"{name}.tif") for name in ("image", "psf"))
+    result = deconvolve(image[:, 50:114, 10:58], psf[15:-15, 25:-25, 25:-25], lam=0.03)
+    assert result.outliers.mean() < 1e-3
+
+
+def test_lambda_smooths_and_beta_rejects():
+    rng = np.random.default_rng(0)
+    scene = scenes.observe(500 * scenes.picture("camera", 64), scenes.gaussian(3), rng, share=0.03)
+    images = [deconvolve(scene.image, scene.psf, lam=lam).image for lam in (0, 0.03, 0.3, 3)]
+    roughness = [np.abs(np.diff(image, 2)).mean() for image in images]
+    assert roughness == sorted(roughness, reverse=True)
+    counts = [
+        deconvolve(scene.image, scene.psf, lam=0.3, beta=b).outliers.sum()
+        for b in (1.5, 2.795, 8, np.inf)
+    ]
+    assert counts[0] > counts[1] > counts[2] > counts[3] == 0
+
+
+@pytest.mark.usefixtures("shared")
+@pytest.mark.parametrize(
+    ("frames", "share", "printed"), [(1, 0, 0.342), (1, 0.1, 0.357), (3, 0, 0.289), (3, 0.1, 0.300)]
+)
+def test_talwar_reaches_the_papers_errors(frames, share, printed):
+    parts = scenes.paper_satellite(0, share, frames)
+    result = deconvolve(
+        [p.image for p in parts], [p.psf for p in parts], sigma=5, lam=1e-4, **PAPER
+    )
+    assert scenes.error(result.image, parts[0].truth) == pytest.approx(printed, rel=0.025)
+    assert result.ffts <= 400 * frames
+
+
+@pytest.mark.usefixtures("shared")
+@pytest.mark.parametrize(("peak", "printed"), [(255, 0.349), (2550, 0.250), (25500, 0.181)])
+def test_talwars_gcv_is_near_the_papers_best_lambda(peak, printed):
+    (scene,) = scenes.paper_satellite(0, 0.1, peak=peak)
+    result = deconvolve(scene.image, scene.psf, sigma=5 * np.sqrt(peak / 255), **PAPER)
+    assert scenes.error(result.image, scene.truth) < 1.05 * printed
