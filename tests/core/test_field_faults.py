@@ -1,6 +1,7 @@
 """Faults that users of other deconvolvers report, as far as they are about arrays."""
 
 import warnings
+from contextlib import nullcontext
 
 import numpy as np
 import pytest
@@ -151,13 +152,13 @@ def test_an_unclipped_star_is_not_taken_for_clipped(fwhm):
         ((5, 32, 32), (21, 9, 9)),
     ],
 )
-@pytest.mark.filterwarnings("ignore:The stack has one plane")
 def test_odd_shapes_are_kept_and_nothing_is_shifted(shape, psf_shape):
     psf = np.zeros(psf_shape)
     psf[tuple(n // 2 for n in psf_shape)] = 1
     psf = ndimage.gaussian_filter(psf, 1.1, mode="constant")
     place = tuple(n // 2 for n in shape)
-    result = deconvolve(field([(place, 1e5)], psf / psf.sum(), shape), psf)
+    with pytest.warns(match="one plane") if shape[0] == 1 else nullcontext():
+        result = deconvolve(field([(place, 1e5)], psf / psf.sum(), shape), psf)
     assert result.image.shape == shape
     assert peak(result.image) == place
 

@@ -60,7 +60,7 @@ def place_clipped_stars(problem: Problem, x: np.ndarray) -> None:
         ratios = light[rim] / _star(psf, np.argwhere(rim) - centres[:, None])
         low, fluxes, high = np.quantile(ratios, [0.05, 0.5, 0.95], axis=1)
         best = np.argmin(high / low)
-        offsets = np.stack(np.indices(top.shape), axis=-1) - centres[best]
+        offsets = np.moveaxis(np.indices(top.shape), 0, -1) - centres[best]
         star = fluxes[best] * _star(psf, offsets)
         if high[best] < _RIM_SPREAD * low[best] and star[top].mean() > light[top].mean():
             rest = np.clip(light - 1.5 * star, 0, scene[region]) * ~clipped

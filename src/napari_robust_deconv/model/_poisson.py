@@ -22,10 +22,12 @@ Prior = CurvaturePrior | TexturePrior
 
 
 @kernel
-def _expect(m: np.ndarray, base: np.ndarray, d: np.ndarray, relative: np.ndarray) -> None:
-    """Turn Ax into m, and fill `relative` with m / max(d, 1) − 1."""
+def _expect(
+    m: np.ndarray, base: np.ndarray, d: np.ndarray, relative: np.ndarray, new: bool
+) -> None:
+    """Turn a `new` Ax into m, and fill `relative` with m / max(d, 1) − 1."""
     for i in range(m.size):
-        m[i] = max(m[i], np.float32(0)) + base[i]
+        m[i] = max(m[i], np.float32(0)) + base[i] if new else m[i]
         reference = max(d[i], np.float32(1))
         relative[i] = max((m[i] - reference) / reference, np.float32(-0.999999))
 
@@ -44,20 +46,23 @@ def _likelihood(
 
 
 class PoissonObjective:
-    """F and its gradient. `m` belongs to the u that was evaluated last."""
+    """F and its gradient. `m` belongs to the u that was evaluated last; never change a u in place."""
 
     def __init__(self, blur: Blur, counts: Counts, prior: Prior) -> None:
         self.blur, self.counts, self.prior = blur, counts, prior
         self.w = counts.valid.astype(np.float32)
         self.m = counts.base
+        self._u: np.ndarray | None = None
 
     def __call__(self, u: np.ndarray) -> tuple[float, np.ndarray]:
         counts = self.counts
-        del self.m  # before its successor takes room
-        self.m = self.blur.forward(np.square(u))
+        new = u is not self._u  # Often only the weights or the prior have changed.
+        if new:
+            del self.m  # before its successor takes room
+            self._u, self.m = u, self.blur.forward(np.square(u))
         m, d = self.m.reshape(-1), counts.data.reshape(-1)
         z = np.empty_like(m)
-        _expect(m, counts.base.reshape(-1), d, z)
+        _expect(m, counts.base.reshape(-1), d, z, new)
         np.log1p(z, out=z)
         value = _likelihood(m, d, self.w.reshape(-1), counts.saturated.reshape(-1), z)
         gradient = self.blur.adjoint(z.reshape(self.m.shape))

@@ -134,8 +134,11 @@ def _envelope(means: np.ndarray, errors: np.ndarray, knots: list[int]) -> tuple[
 
 
 def _apply(matrices: list[np.ndarray], array: np.ndarray) -> np.ndarray:
+    """One matrix for each axis. Not by BLAS, whose threads can stall for seconds."""
     for axis, matrix in enumerate(matrices):
-        array = np.moveaxis(np.tensordot(matrix, array, (1, axis)), 0, axis)
+        array = np.moveaxis(
+            np.einsum("ij,j...->i...", matrix, np.moveaxis(array, axis, 0)), 0, axis
+        )
     return array
 
 
