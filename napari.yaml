@@ -55,6 +55,8 @@ contributions:
         - "*.fit.gz"
         - "*.fts.gz"
         - "*.fits.bz2"
+        - "*.fit.bz2"
+        - "*.fts.bz2"
         - "*.ome.tif"
         - "*.ome.tiff"
         - "*.zarr"
