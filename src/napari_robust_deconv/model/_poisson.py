@@ -46,7 +46,7 @@ def _likelihood(
 
 
 class PoissonObjective:
-    """F and its gradient. `m` belongs to the u that was evaluated last; never change a u in place."""
+    """F and its gradient. `m` belongs to the u evaluated last; never change a u in place."""
 
     def __init__(self, blur: Blur, counts: Counts, prior: Prior) -> None:
         self.blur, self.counts, self.prior = blur, counts, prior
