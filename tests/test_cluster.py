@@ -20,7 +20,6 @@ distributed = pytest.importorskip("distributed")
 
 PSF = gaussian(4, 13)
 KNOWN = {"sigma": 5, "gain": 1, "offset": 0, "background": 100, "lam": 0.05}
-KNOWN["saturation"] = np.inf
 
 
 @pytest.fixture(scope="module")

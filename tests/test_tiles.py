@@ -22,7 +22,6 @@ from napari_robust_deconv.tiling._memory import ResultTooLarge, format_size, par
 
 PSF = gaussian(3.5, 15)
 KNOWN = {"sigma": 5, "gain": 1, "offset": 0, "background": 100, "lam": 1e-3}
-KNOWN["saturation"] = np.inf
 BUDGET = "2MB"
 
 

@@ -22,7 +22,6 @@ from napari_robust_deconv.tiling import _task
 
 PSF = gaussian(4, 13)
 KNOWN = {"sigma": 5, "gain": 1, "offset": 0, "background": 100, "lam": 0.05}
-KNOWN["saturation"] = np.inf
 TILED = KNOWN | {"max_memory": "1.2MB"}
 ROLES = ("image", "outliers", "residuals", "model")
 

@@ -6,6 +6,7 @@ from scipy import ndimage, optimize
 
 from napari_robust_deconv.model._curvature import CurvaturePrior, curvature
 from napari_robust_deconv.model._filters import extreme, median_of_three, smoothed
+from napari_robust_deconv.model._flow import FlowPrior
 from napari_robust_deconv.model._noise import measure_noise
 from napari_robust_deconv.model._poisson import PoissonObjective
 from napari_robust_deconv.model._sky_fit import fit_sky
@@ -48,18 +49,34 @@ def test_curvature_is_the_frobenius_norm_of_a_quadratics_hessian(ndim):
     assert np.allclose(inside, np.linalg.norm(H), rtol=1e-3)
 
 
-@pytest.mark.parametrize("space", [(9,), (6, 7), (4, 5, 5), "texture"])
+@pytest.mark.parametrize("space", [(9,), (6, 7), (4, 5, 5), "texture", "flow"])
 def test_a_priors_gradient_matches_finite_differences(space):
-    blur, _, x, _ = tiny_problem((6, 7) if space == "texture" else space)
+    blur, _, x, _ = tiny_problem({"texture": (6, 7), "flow": (4, 5, 5)}.get(space, space))
     prior = curvature_prior(blur)
     if space == "texture":
         prior = TexturePrior(blur, Texture(0.3, 2.0, 3.0, 0.5, 2.0, 1.0), 1.5)
+    if space == "flow":
+        prior = FlowPrior(x, np.zeros_like(x), 0.1)
     u, gradient = np.sqrt(x), np.zeros_like(x)
     prior.add(u, gradient)
     expected = central_differences(
         lambda v: prior.add(v.astype(np.float32).reshape(u.shape), np.zeros_like(u)), u, 0.02
     )
     assert np.allclose(gradient.ravel(), expected, atol=0.01 * np.abs(expected).max())
+
+
+def test_the_flow_prior_charges_for_beads_along_a_filament_but_not_for_its_sides():
+    z, y, x = np.indices((12, 12, 24), np.float32)
+    filament = 30 * np.exp(-((z - 6) ** 2 + (y - 6) ** 2) / 4)
+    flow = FlowPrior(filament, np.zeros_like(filament), 0.1)
+    plain = CurvaturePrior(np.ones_like(filament), None, 0.1)
+    smooth, beaded = (
+        flow.add(u, np.zeros_like(u)) - plain.add(u, np.zeros_like(u))
+        for u in (filament, filament * (1 + 0.5 * np.sin(x)))
+    )
+    along = np.square(0.5 * filament * np.sin(1) * np.cos(x))[1:-1, 1:-1, 1:-1].sum()
+    assert beaded - smooth == pytest.approx(25 * 0.1 / 2 * along, rel=0.02)
+    assert smooth < 0.02 * beaded
 
 
 def test_lbfgs_finds_the_minimiser_that_a_general_optimiser_finds():

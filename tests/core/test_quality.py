@@ -8,6 +8,7 @@ import scenes
 import tifffile
 
 from napari_robust_deconv import deconvolve
+from napari_robust_deconv.psf import widefield
 
 PAPER = {"method": "talwar", "boundary": "periodic", "gain": 1, "offset": 0, "background": 0}
 
@@ -47,6 +48,17 @@ def test_corrupted_extended_scenes_beat_richardson_lucy_on_clean_ones():
         ratios.append(ours / peers.best_richardson_lucy(scene)[0])
     assert np.mean(ratios) < 0.95
     assert max(ratios) < 1.03
+
+
+def test_corrupted_filaments_beat_richardson_lucy_on_clean_ones():
+    rng = np.random.default_rng(5)
+    psf = widefield(
+        na=1.2, wavelength=0.52, voxel=(0.25, 0.1, 0.1), immersion_index=1.333, shape=(17, 31, 31)
+    )
+    truth = 2000 * scenes.filaments(rng, (24, 48, 48), 6) + 10
+    scene = scenes.observe(truth, psf, rng, sigma=2, share=0.05)
+    ours = scenes.error(deconvolve(scene.image, psf).image, truth)
+    assert ours < 0.9 * peers.best_richardson_lucy(scene)[0]
 
 
 @pytest.mark.parametrize("sigma", [0, 1.5])

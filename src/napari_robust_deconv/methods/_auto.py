@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Generator
+from math import log2
 
 import numpy as np
 from scipy import ndimage
@@ -11,6 +12,7 @@ from .._result import GcvCurve, Result, Steps
 from ..model._compiled import dot
 from ..model._curvature import CurvaturePrior
 from ..model._filters import smoothed
+from ..model._flow import FlowPrior
 from ..model._outliers import WORST_PSF_ERROR, Judge
 from ..model._poisson import PoissonObjective
 from ..model._relief import point_sources, sharp_relief
@@ -39,7 +41,9 @@ _SEEN_SHARE = 0.3
 #: GCV's score is raised by this share for each doubling of λ beyond 1. An empty sky always asks for
 #: more, which erases the sources that are too few to count in the score.
 _TOLL = 7e-4
-_FIRST_LAM = {1: 0.25, 2: 0.25, 3: 0.02}
+#: And by this for each halving below a stack's first λ, which lets in noise that the PSF hides.
+_STACK_TOLL = 0.01
+_FIRST_LAM = {1: 0.25, 2: 0.25, 3: 0.005}
 _STEPS_PER_PRECONDITIONER = 20
 _MAX_ROUNDS = 15
 _SEARCH_ROUNDS = 4
@@ -142,6 +146,10 @@ class AutoFit:
             yield from self._adopt_best(textures)
         else:
             objective.prior = self._curvature_prior()
+        if isinstance(objective.prior, FlowPrior):
+            # The pilot's directions are rough; those of a fit that follows them are better.
+            yield from self._descend(_STEPS_PER_PRECONDITIONER, preconditioner)
+            objective.prior = self._curvature_prior()
         self.piloted = True
 
     def _textures(self, judge: Judge) -> list[Texture]:
@@ -167,6 +175,8 @@ class AutoFit:
         information = sum(np.float32(np.square(psf).sum()) / m for psf, m in pairs)
         flux_noise = blur.embed(1 / np.sqrt(information), "edge")
         points = point_sources(np.square(self.u), flux_noise, self.widths)
+        if self.u.ndim == 3 and min(self.u.shape) > 2:
+            return FlowPrior(self.u, points, _FIRST_LAM[3])
         prior = CurvaturePrior(sharp_relief(self.u), points, _PILOT_LAM)
         self.u = sharpened(self.objective, self.u, points > 0.5, max(self.widths))
         return prior
@@ -194,6 +204,12 @@ class AutoFit:
             r -= scored * ndimage.uniform_filter(r, box)
         return gcv_score(dot(r, r), degrees_of_freedom(self.objective, self.u), float(scored.sum()))
 
+    def _toll(self, lam: float) -> float:
+        toll = 0.0 if self.texture else _TOLL * max(log2(lam), 0)
+        if self.u.ndim == 3:
+            toll += _STACK_TOLL * max(log2(_FIRST_LAM[3] / lam), 0)
+        return toll
+
     def prepare(self, tuning: Tuning | None, span: tuple[float, float]) -> Steps[None]:
         if not self.piloted:
             yield from reporting(self._pilot(tuning), "Finding outliers", span, 30, self.result)
@@ -207,9 +223,7 @@ class AutoFit:
             nonlocal lowest, best_u
             # Faint sources that a large λ has erased would not grow back.
             self.u = best_u
-            value = yield from self._score(lam, spread)
-            if not self.texture:
-                value *= 1 + _TOLL * max(np.log2(lam), 0)
+            value = (yield from self._score(lam, spread)) * (1 + self._toll(lam))
             if value < lowest:
                 lowest, best_u = value, self.u
             return value

@@ -120,7 +120,8 @@ class CurvaturePrior:
     """
 
     def __init__(self, relief: np.ndarray, points: np.ndarray | None, lam: float) -> None:
-        self.relief, self.omega = relief.astype(np.float16), np.empty_like(relief)
+        self.relief = relief.astype(np.float16)
+        self.omega = np.empty(relief.shape if points is None else points.shape, np.float32)
         self._at = np.empty(0, int) if points is None else np.flatnonzero(points)
         self._share = 0.0 if points is None else 0.75 * points.reshape(-1)[self._at]
         self.set_lam(lam)

@@ -13,8 +13,6 @@ from ._filters import extreme, smoothed
 
 def sharp_relief(u: np.ndarray) -> np.ndarray:
     """A factor for λ that falls where the pilot u is curved more than its noise can explain."""
-    if u.ndim == 3:  # There it breaks filaments into beads.
-        return np.ones_like(u)
     return 1 / np.sqrt(1 + smoothed(extreme(curvature(u, 0), np.maximum, 1, u.ndim)))
 
 

@@ -21,10 +21,8 @@ from ._pcg import Operator
 _POINT_CONTRAST = 3.0
 _POINT_CURVATURE = 0.15
 _LEAST_RIDGE = 3e-3
-#: Random-probe traces come out this much larger, as k overstates the stiffness of a norm; by
-#: number of axes. A stack's is raised further, for GCV cannot see the noise that a small λ lets
-#: into the frequencies that a widefield PSF does not pass.
-_TRACE_CORRECTION = {1: 1.12, 2: 1.12, 3: 1.35}
+#: Random-probe traces come out this much larger, as k overstates the stiffness of a norm.
+_TRACE_CORRECTION = 1.12
 _TINY = np.float32(1e-7)
 
 
@@ -116,4 +114,4 @@ def degrees_of_freedom(objective: PoissonObjective, u: np.ndarray) -> float:
     pixels, edges = np.histogram(np.log((k + 1e-12) / (c + 1e-12)).clip(-20, 20), 800, (-20, 20))
     log_passed = np.interp((edges[:-1] + edges[1:]) / 2, log_ratios, np.log(np.add(passed, 1e-30)))
     total, n = float(np.sum(pixels * np.exp(log_passed))), c.size
-    return total * (1 + (_TRACE_CORRECTION[u.ndim] - 1) * (1 - total / n))
+    return total * (1 + (_TRACE_CORRECTION - 1) * (1 - total / n))
