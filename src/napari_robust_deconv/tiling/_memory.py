@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-import ctypes
 import math
 import numbers
 import re
-import sys
 from pathlib import Path
 from typing import Any
 
@@ -83,12 +81,6 @@ def _container_room() -> float:
             except (OSError, ValueError):
                 continue  # not mounted here, or "max"
     return max(limit - psutil.Process().memory_info().rss, 0)
-
-
-def release_freed_memory() -> None:
-    """glibc keeps what each thread has freed, and that counts as resident."""
-    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
-        trim(0)
 
 
 def fit_bytes(padded_pixels: Any, frames: int) -> Any:

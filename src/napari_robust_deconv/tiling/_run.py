@@ -17,13 +17,13 @@ from .._result import Noise, Progress, Result, Steps, within
 from ..methods._observation import Calibration, Region, Tuning
 from ..methods._scene import tune
 from ..psf._check import prepare_psf
+from ._allocator import release_freed_memory
 from ._arrays import load
 from ._axes import DataSet, Scene
 from ._canvas import Canvas, Record
 from ._cluster import cluster_client, run_on_cluster, thread_memory
 from ._grid import halo_for, with_halo
 from ._joins import Feather, neighbours
-from ._memory import release_freed_memory
 from ._plan import Limits, Plan, make_plan
 from ._settle import calibrate, typical_scene
 from ._task import Task, TileResult

@@ -15,6 +15,7 @@ from .._result import Result, Steps, finish, within
 from .._settings import Settings
 from ..methods._observation import Calibration, Observation, Region, Tuning
 from ..methods._scene import restore
+from ._allocator import reusing_freed_memory
 from ._axes import Scene
 from ._grid import inside
 from ._joins import Feather
@@ -68,7 +69,7 @@ class Task:
 
     def run(self, *arrays: Any) -> tuple[TileResult, list[str]]:
         """The result and its warnings, for a worker that cannot report as it goes."""
-        with collected() as messages:
+        with collected() as messages, reusing_freed_memory():
             return finish(self.steps(*arrays)), messages
 
     def _sky_alone(self, observation: Observation, calibration: Calibration) -> Result:

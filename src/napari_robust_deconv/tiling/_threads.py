@@ -11,8 +11,8 @@ from typing import Any
 
 from .._errors import collected
 from .._result import Progress, Result
+from ._allocator import release_freed_memory
 from ._arrays import load
-from ._memory import release_freed_memory
 from ._task import Task, TileResult
 
 #: The longest wait, in seconds, before the caller may cancel.

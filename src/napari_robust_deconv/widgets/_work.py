@@ -94,9 +94,11 @@ def plan(job: Job, max_memory: str | None, streamed: bool) -> Steps[Plan]:
 
 def warm_up() -> Steps[None]:
     """Load, or on first use compile, the solver's kernels, so that the first click is quick."""
-    # napari imports pandas for its first Labels layer, in the window's thread.
-    with suppress(ImportError):
+    # napari would do all this for its first Labels layer, in the window's thread.
+    with suppress(ImportError, AttributeError):
         importlib.import_module("pandas")
+        importlib.import_module("skimage.color.colorconv")
+        importlib.import_module("vispy.visuals.line.dash_atlas").DashAtlas()
     psf = np.outer(*[np.hanning(9)[1:-1]] * 2)
     image = np.random.default_rng(0).poisson(50 + 200 * np.pad(psf, 8)).astype(np.float32)
     for step in run_steps(image, psf, Settings()):
