@@ -118,19 +118,22 @@ def long(folder):
 
 
 def workers(folder):
-    """Single-thread dask.distributed workers on loopback: 2048 x 2048 stars, the whole call."""
+    """Single-thread dask.distributed workers on loopback: 3072 x 3072 stars, best of three."""
     from distributed import Client, LocalCluster
 
-    image, psf, one = stars(2048), moffat(4), None
-    for count in (1, 2):
-        cluster = LocalCluster(
-            n_workers=count, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
-        )
-        with cluster, Client(cluster) as client:
+    image, psf = stars(3072), moffat(4)
+    on_loopback = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    times = {1: [], 2: []}
+    # In turns, because a shared machine's speed drifts.
+    for count in (1, 2) * 3:
+        with LocalCluster(n_workers=count, **on_loopback) as cluster, Client(cluster) as client:
             client.run(deconvolve, image[:128, :128], psf, lam=LAM)  # loads the kernels
-            taken = seconds(lambda: deconvolve(image, psf, lam=LAM))
-        one = one or taken
-        print(f"  {count} worker(s): {taken:.1f} s, {one / taken:.2f} times as fast as one")
+            times[count].append(seconds(lambda: deconvolve(image, psf, lam=LAM)))
+    for count, taken in times.items():
+        print(
+            f"  {count} worker(s): {min(taken):.1f} to {max(taken):.1f} s, "
+            f"{min(times[1]) / min(taken):.2f} times as fast as one"
+        )
 
 
 def main():
