@@ -9,7 +9,6 @@ import dask.array as da
 import numpy as np
 import pytest
 from scenes import blur, filaments, gaussian, moffat, observe, picture
-from scipy import ndimage
 from tile_helpers import stalling_after
 
 from napari_robust_deconv import DeconvolutionWarning, Progress, deconvolve
@@ -140,10 +139,8 @@ def assert_agree_within_noise(tiled, whole, psf):
     noise = np.sqrt(whole.model + 25)
     inner = tuple(slice(n // 2, -(n // 2)) for n in psf.shape)
     again = [blur(result.image.astype(float), psf) for result in (tiled, whole)]
-    # A borderline hit may get either verdict, which moves the fit round it by about the noise.
-    allowed = np.where(ndimage.maximum_filter(tiled.outliers != whole.outliers, 7), 2, 1) * noise
-    assert (abs(again[0] - again[1]) < allowed)[inner].all()
-    assert (abs(tiled.model - whole.model) < allowed).all()
+    assert (abs(again[0] - again[1]) < noise)[inner].all()
+    assert (abs(tiled.model - whole.model) < noise).all()
     assert np.std((tiled.model - whole.model) / noise) < 0.1
 
 
