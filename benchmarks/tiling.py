@@ -2,7 +2,7 @@
 
     python benchmarks/tiling.py [cost] [growth] [stack] [workers]
 
-`long` is not run unless named: it restores a stack whose pixels alone take three times the budget.
+`long` is not run unless named: it restores a stack whose pixels take nearly three budgets.
 """
 
 import argparse
@@ -91,9 +91,9 @@ def growth(folder):
         )
 
 
-def stack(folder):
+def stack(folder, shape=(32, 576, 576)):
     """The whole command on a 3-D Zarr stack, --max-memory 500MB."""
-    shape, block, psf = (32, 576, 576), (32, 192, 192), gaussian(2.5, 9)
+    block, psf = (32, 192, 192), gaussian(2.5, 9)
     psf = psf * np.exp(-(np.arange(-4, 5) ** 2) / 4.5)[:, None, None]
     psf /= psf.sum()
 
@@ -110,11 +110,8 @@ def stack(folder):
 
 
 def long(folder):
-    """The whole command on a 1.5 GB time series, --max-memory 500MB."""
-    shape = (360, 1024, 1024)
-    source = stored(folder / "series.zarr", shape, (1, *shape[1:]), lambda n: stars(1024, n))
-    taken, peak = command(source, "moffat:4,beta=3", "500MB", "--axes", "TYX")
-    print(f"  {shape}: {taken:.0f} s, peak {peak / 1e6:.0f} MB")
+    """The same on a stack of 1.4 GB."""
+    stack(folder, (96, 1920, 1920))
 
 
 def workers(folder):

@@ -66,7 +66,9 @@ class Judge:
         On a bright sky the likelihood leans on the core, where a PSF of the wrong width misjudges
         the flux most; the sum of the light does not depend on the width at all.
         """
-        variance = self.m + np.float32(min(epsilon / 0.04, 1.5)) * self.contrast
+        # A faint star has only its core to be seen by, so the move grows as it outshines the sky.
+        boost = 1 + np.float32(min(epsilon / 0.015, 4)) * np.square(self.contrast / self.m)
+        variance = self.m + np.float32(min(epsilon / 0.04, 1.5)) * boost * self.contrast
         # Round a wide clipped core the far wings' errors are many σ, and fitting them makes rings.
         wide = extreme(self.counts.saturated, np.minimum, max(2 * self.radius // 3, 2), self.ndim)
         if wide.any():
