@@ -111,10 +111,26 @@ def test_the_noise_is_measured_through_structure_and_hits(gain, sigma):
     truth = 3000 * scenes.picture("camera") + 10
     rng = np.random.default_rng(0)
     image = scenes.observe(truth, scenes.gaussian(4), rng, sigma=sigma, share=0.01).image / gain
-    slope, intercept = measure_noise([(image, np.ones(image.shape, bool))]).line()
+    patches = [(image, np.ones(image.shape, bool))]
+    slope, intercept = measure_noise(patches, scenes.gaussian(4)).line()
     for electrons in (300, 2000):
         expected = (electrons + sigma**2) / gain**2
         assert slope * electrons / gain + intercept == pytest.approx(expected, rel=0.1)
+
+
+@pytest.mark.parametrize("fwhm", [1.2, 2, 4])
+@pytest.mark.parametrize("peak", [0.3, 100, 1e5])
+def test_fine_detail_is_not_taken_for_smoothed_noise(peak, fwhm):
+    rng, psf = np.random.default_rng(0), scenes.moffat(fwhm)
+    image = scenes.observe(peak * rng.random((96, 96)), psf, rng, sigma=0).image
+    assert measure_noise([(image, np.ones(image.shape, bool))], psf).correlation is None
+
+
+def test_the_variance_that_interpolation_leaves_in_a_pixel_is_measured():
+    image = ndimage.shift(np.random.default_rng(0).normal(size=(256, 256)), 0.3, order=1)[1:, 1:]
+    curve = measure_noise([(image, np.ones(image.shape, bool))], scenes.moffat(4))
+    pixel = curve.typical[1] * curve.correlation.pixel / curve.correlation.restored
+    assert pixel == pytest.approx((0.3**2 + 0.7**2) ** 2, rel=0.15)
 
 
 def test_a_curved_sky_is_found_under_sources():

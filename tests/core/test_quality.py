@@ -6,8 +6,10 @@ import pytest
 import quality
 import scenes
 import tifffile
+from astropy.io import fits
+from scipy import ndimage
 
-from napari_robust_deconv import deconvolve
+from napari_robust_deconv import DeconvolutionWarning, deconvolve
 from napari_robust_deconv.psf import widefield
 
 PAPER = {"method": "talwar", "boundary": "periodic", "gain": 1, "offset": 0, "background": 0}
@@ -70,6 +72,27 @@ def test_a_faint_flat_field_has_no_bias_and_no_false_sources(sigma, known):
     restored = deconvolve(image, scenes.moffat(4), **given).image
     assert restored.mean() == pytest.approx(image.mean(), rel=0.02)
     assert restored.std() < 0.2 * image.std()
+
+
+@pytest.mark.parametrize("given", [{}, {"sigma": 5, "gain": 1, "offset": 0}])
+@pytest.mark.parametrize("order", [1, 3])
+def test_the_noise_of_a_resampled_frame_is_not_restored_as_sources(order, given):
+    rng = np.random.default_rng(3)
+    truth = 3000 * scenes.galaxies(rng, 128, 6) + 200
+    raw = scenes.observe(truth, scenes.moffat(4), rng).image
+    truth, moved = (ndimage.shift(a, 0.4, order=order, mode="reflect") for a in (truth, raw))
+    with pytest.warns(DeconvolutionWarning, match="share their noise") as caught:
+        result = deconvolve(moved, scenes.moffat(4), **given)
+    assert len(caught) == 1
+    assert scenes.error(result.image, truth) < 0.6 * scenes.error(moved, truth)
+    assert result.image[ndimage.maximum_filter(truth, 15) < 202].std() < 0.2 * 15
+    assert result.outliers.mean() < 1e-3
+
+
+def test_a_crowded_plate_keeps_its_total_flux(shared):
+    image = fits.getdata(shared / "formats" / "dss.14.29.56-62.41.05.fits.gz").astype(float)
+    result = deconvolve(image, scenes.gaussian(2.3))
+    assert abs(result.residuals[~result.outliers].mean()) < 0.15
 
 
 def test_a_hazy_nucleus_stays_out_of_the_mask(shared):

@@ -202,7 +202,8 @@ class AutoFit:
             # Broad residuals are haze, which shrinks with each step whatever λ is.
             box = [1, *(2 * round(2 * width) + 1 for width in self.widths)]
             r -= scored * ndimage.uniform_filter(r, box)
-        return gcv_score(dot(r, r), degrees_of_freedom(self.objective, self.u), float(scored.sum()))
+        freedom = degrees_of_freedom(self.objective, self.u)
+        return gcv_score(dot(r, r), freedom, float(scored.sum()), self.problem.unseen_noise)
 
     def _toll(self, lam: float) -> float:
         toll = 0.0 if self.texture else _TOLL * max(log2(lam), 0)
@@ -255,6 +256,13 @@ class AutoFit:
     def _sky_shift(self) -> np.ndarray:
         """x ≥ 0 keeps the upper half of the noise; this, for each frame, takes its mean back."""
         counts, m = self.problem.counts, self.objective.m
-        weight = self.objective.w * (m < counts.base + 3 * np.sqrt(counts.base)) / m
-        pairs = zip(weight, counts.excess(m), strict=True)
-        return np.array([min(dot(w, excess) / (w.sum() + 1e-9), 0) for w, excess in pairs])
+        shifts = []
+        sky = m < counts.base + 3 * np.sqrt(counts.base)
+        for w, is_sky, model, excess in zip(
+            self.objective.w, sky, m, counts.excess(m), strict=True
+        ):
+            weight = w * is_sky / model
+            # The shift moves every pixel, and those that are not sky fit as they are.
+            share = float(w[is_sky].sum()) / max(float(w.sum()), 1)
+            shifts.append(share * min(dot(weight, excess) / (weight.sum() + 1e-9), 0))
+        return np.array(shifts)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -41,8 +42,9 @@ def calibrate(
         known = None if like is None else like.noise[f]
         frame = _calibrate_frame(observation.frame(f), settings.for_part(f, count), psf, known)
         frames.append((yield from within(frame, f / count, (f + 1) / count)))
-    noise, sky, saturation, busiest = zip(*frames, strict=True)
-    calibration = Calibration(noise, sky, psfs, saturation, busiest[0])
+    noise, sky, saturation, busiest, unseen = zip(*frames, strict=True)
+    unseen_noise = float(np.mean(unseen)) if like is None else like.unseen_noise
+    calibration = Calibration(noise, sky, psfs, saturation, busiest[0], unseen_noise=unseen_noise)
     if count > 1 and settings.method == "auto":
         calibration = _aligned(observation, calibration)
     # The scene is in the first frame's electrons; another gain is another throughput.
@@ -67,7 +69,7 @@ def _aligned(observation: Observation, calibration: Calibration) -> Calibration:
 
 def _calibrate_frame(
     frame: Observation, settings: Settings, psf: np.ndarray, known: Noise | None
-) -> Steps[tuple[Noise, SkyMesh, float, tuple[tuple[int, ...], ...]]]:
+) -> Steps[tuple[Noise, SkyMesh, float, tuple[tuple[int, ...], ...], float]]:
     given = {
         name: value
         for name in ("sigma", "gain", "offset", "background", "saturation")
@@ -85,7 +87,7 @@ def _calibrate_frame(
         for region in spread(frame.space, _CHECK_PIXELS if all_given else _NOISE_PIXELS):
             patches.append(read(region))
             yield Progress("Measuring the noise", 0.1)
-        curve = measure_noise(patches)
+        curve = measure_noise(patches, psf)
         sigma, gain, offset = _noise_model(curve, given)
     else:
         sigma, gain, offset = known.sigma, known.gain, known.offset
@@ -127,7 +129,20 @@ def _calibrate_frame(
                 f"The brightest source is clipped, so values from {saturation:.6g} up were taken "
                 "as lower bounds. Set saturation to choose the level, or to inf for none."
             )
-    return noise, sky, saturation, _busiest(means, counts, cell)
+    unseen = 0.0 if known is not None else _unseen_noise(curve, variance)
+    return noise, sky, saturation, _busiest(means, counts, cell), unseen
+
+
+def _unseen_noise(curve: NoiseCurve, variance: Callable[[np.ndarray], np.ndarray]) -> float:
+    if curve.correlation is None:
+        return 0.0
+    warn(
+        "Neighbouring pixels share their noise, as after resampling or denoising. That was allowed "
+        "for, but the result is less sure and hits may stay: use the raw frame if you can."
+    )
+    level, restored = curve.typical
+    pixel = restored * curve.correlation.pixel / curve.correlation.restored
+    return max(1 - pixel / float(variance(np.array(level))), 0.0)
 
 
 def _source(name: str, given: dict[str, float], settings: Settings) -> str:
@@ -186,7 +201,7 @@ def _noise_model(curve: NoiseCurve, given: dict[str, float]) -> tuple[float, flo
     if sigma is None:
         sigma = float(np.sqrt(max(excess + offset * gain, 0)))
     stated = max((level - offset) * gain + sigma**2, VARIANCE_FLOOR) / gain**2
-    allowed = 1.25 + 1.5 * curve.errors.min()
+    allowed = (1.25 if curve.correlation is None else 2) + 1.5 * curve.errors.min()
     values = ", ".join(f"{k}={given[k]:g}" for k in ("sigma", "gain", "offset") if k in given)
     if values and not noiseless and not 1 / allowed < np.sqrt(stated / variance) < allowed:
         warn(

@@ -34,7 +34,7 @@ class Problem:
 
     def __init__(self, observation: Observation, calibration: Calibration, boundary: str) -> None:
         space = observation.space
-        self.noise = calibration.noise
+        self.noise, self.unseen_noise = calibration.noise, calibration.unseen_noise
         self.blur = Blur(calibration.psfs, space, boundary)
         values, valid = observation.read()
         if observation.background is not None:

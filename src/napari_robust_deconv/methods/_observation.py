@@ -64,7 +64,8 @@ class Calibration:
 
     `psfs` are checked, trimmed and of odd size; each carries its frame's shift, and sums to its
     frame's throughput. `saturation` is inf for a frame that has none. `busiest` holds the
-    positions, best first, round which the scene has most structure.
+    positions, best first, round which the scene has most structure. `unseen_noise` is the share of
+    the modelled variance that resampling has taken out of single pixels.
     """
 
     noise: tuple[Noise, ...]
@@ -73,6 +74,7 @@ class Calibration:
     saturation: tuple[float, ...]
     busiest: tuple[tuple[int, ...], ...] = ()
     ffts: int = 0
+    unseen_noise: float = 0.0
 
     def crop(self, region: Region) -> Calibration:
         """The calibration that goes with `Observation.crop(region)`."""

@@ -129,7 +129,8 @@ class TalwarFit:
             point = self.newton.point
             trace = yield from influence_trace(objective, point, scored, v)
             excess = counts.excess(point.m) * scored
-            return gcv_score(dot(excess, excess / point.m), trace, int(scored.sum()))
+            misfit = dot(excess, excess / point.m)
+            return gcv_score(misfit, trace, int(scored.sum()), self.problem.unseen_noise)
 
         lam = yield from search.run(score)
         objective.reject(self.beta, counts.valid)

@@ -7,10 +7,11 @@ numbers apart, and only these two matter to the fit.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ._correlation import Correlation, measure_correlation
 from ._filters import despeckled
 
 #: Third differences on two axes pass noise and stop nearly all of a blurred scene.
@@ -26,13 +27,17 @@ _MOST_ELECTRONS = 1e6
 
 @dataclass(frozen=True)
 class NoiseCurve:
-    """The variance measured in groups of like brightness, with each group's relative error."""
+    """The variance measured in groups of like brightness, with each group's relative error.
+
+    With a `correlation`, the variances are those of the scales that are restored.
+    """
 
     levels: np.ndarray
     variances: np.ndarray
     errors: np.ndarray
     darkest: float
     span: float
+    correlation: Correlation | None = None
 
     @property
     def typical(self) -> tuple[float, float]:
@@ -83,8 +88,8 @@ def _tiny(span: float) -> float:
     return (1e-6 * span) ** 2
 
 
-def measure_noise(patches: Sequence[tuple[np.ndarray, np.ndarray]]) -> NoiseCurve:
-    """The noise curve of (values, valid) patches of one frame."""
+def measure_noise(patches: Sequence[tuple[np.ndarray, np.ndarray]], psf: np.ndarray) -> NoiseCurve:
+    """The noise curve of (values, valid) patches of one frame, which `psf` has blurred."""
     values = np.concatenate([patch[valid] for patch, valid in patches]).astype(np.float64)
     if values.size == 0:
         values = np.zeros(1)
@@ -92,12 +97,13 @@ def measure_noise(patches: Sequence[tuple[np.ndarray, np.ndarray]]) -> NoiseCurv
     levels = np.concatenate([s[valid] for s, (_, valid) in zip(smooth, patches, strict=True)])
     span = float(np.ptp(levels)) if levels.size else 0.0
     span = span or float(np.abs(values).max()) or 1.0
-    samples = []
+    sound_patches = []
     if levels.size:
         limit = _hit_limits(levels, values - levels, _quantum(values))
         for (patch, valid), level in zip(patches, smooth, strict=True):
             sound = valid & (np.abs(patch - level) <= np.interp(level, *limit))
-            samples.append(_differences(patch.astype(np.float64), sound))
+            sound_patches.append((patch.astype(np.float64), sound))
+    samples = [_differences(*pair) for pair in sound_patches]
     if sum(level.size for level, _ in samples) < 8:
         variance = max(float(np.var(values - levels)) if levels.size else 0.0, _tiny(span))
         middle = float(np.median(values))
@@ -106,13 +112,17 @@ def measure_noise(patches: Sequence[tuple[np.ndarray, np.ndarray]]) -> NoiseCurv
     groups = _groups(means)
     overlap = _OVERLAP ** min(patches[0][0].ndim, 2)
     group_levels = np.array([means[group].mean() for group in groups])
-    return NoiseCurve(
+    curve = NoiseCurve(
         group_levels,
         np.array([max(_clipped_mean(squares[group]), _tiny(span)) for group in groups]),
         np.array([np.sqrt(2 * overlap / group.size) for group in groups]),
         float(group_levels[0]),
         span,
     )
+    rounding = curve.typical[1] < 100 * _tiny(span)
+    if rounding or (correlation := measure_correlation(sound_patches, psf)) is None:
+        return curve
+    return replace(curve, variances=correlation.restored * curve.variances, correlation=correlation)
 
 
 def _quantum(values: np.ndarray) -> float:

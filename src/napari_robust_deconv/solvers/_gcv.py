@@ -10,9 +10,13 @@ import numpy as np
 from .._result import GcvCurve
 
 
-def gcv_score(misfit: float, freedom: float, n: float) -> float:
-    """n ‖Wr‖² / (n − trace)², for n data with `misfit` ‖Wr‖² and a fit with `freedom` = trace."""
-    return n * misfit / max(n - freedom, 1e-3 * n) ** 2 if n > 0 else 0.0
+def gcv_score(misfit: float, freedom: float, n: float, unseen: float = 0.0) -> float:
+    """n ‖Wr‖² / (n − trace)², for n data with `misfit` ‖Wr‖² and a fit with `freedom` = trace.
+
+    GCV takes the noise to be white. `unseen` puts back the share of its variance that is missing
+    from the finest scales, without which the noise at the others would be fitted as scene.
+    """
+    return n * (misfit + unseen * n) / max(n - freedom, 1e-3 * n) ** 2 if n > 0 else 0.0
 
 
 def probe(shape: tuple[int, ...]) -> np.ndarray:
