@@ -214,6 +214,15 @@ def test_a_tile_with_no_valid_pixel_is_sky(field):
     np.testing.assert_allclose(result.image[:40, :40], 100, atol=5)
 
 
+def test_a_gap_filled_with_zeros_stays_so_across_tiles(field):
+    image = field[0].image.copy()
+    image[:110, :110] = 0
+    with pytest.warns(DeconvolutionWarning, match="missing data"):
+        result = deconvolve(image, PSF, max_memory=BUDGET, **KNOWN)
+    assert not result.image[:110, :110].any()
+    assert result.image[110:113, :100].mean() == pytest.approx(100, abs=5)
+
+
 def test_stopping_keeps_finished_tiles_and_leaves_no_thread(field, tiled, monkeypatch):
     monkeypatch.setattr(_task, "restore", stalling_after(1))
     before = set(threading.enumerate())

@@ -4,10 +4,12 @@ import scenes
 from dense_problems import central_differences, tiny_problem
 from scipy import ndimage, optimize
 
+from napari_robust_deconv.model._counts import Counts
 from napari_robust_deconv.model._curvature import CurvaturePrior, curvature
 from napari_robust_deconv.model._filters import extreme, median_of_three, smoothed
 from napari_robust_deconv.model._flow import FlowPrior
 from napari_robust_deconv.model._noise import measure_noise
+from napari_robust_deconv.model._outliers import Judge
 from napari_robust_deconv.model._poisson import PoissonObjective
 from napari_robust_deconv.model._sky_fit import fit_sky
 from napari_robust_deconv.model._texture import Texture, TexturePrior
@@ -95,6 +97,17 @@ def test_lbfgs_finds_the_minimiser_that_a_general_optimiser_finds():
     best = optimize.minimize(flat, start.ravel().astype(float), jac=True, method="BFGS")
     assert solver.value == pytest.approx(best.fun, abs=1e-3)
     assert np.allclose(solver.u.ravel(), best.x, atol=0.03)
+
+
+def test_a_model_that_overshoots_rejects_no_sound_pixel_but_a_dead_one_is_rejected():
+    base = np.full((1, 40, 40), 400, np.float32)
+    data = np.random.default_rng(0).poisson(base).astype(np.float32)
+    data[0, 5, 5] = 25
+    nothing = np.zeros(base.shape, bool)
+    model = base.copy()
+    model[0, 12:37, 12:37] += 3e4 * scenes.gaussian(4)
+    judge = Judge(Counts(data, base, ~nothing, nothing, nothing), model, 4)
+    assert np.argwhere(judge.verdict(0.02, 2.795) < 0.5).tolist() == [[0, 5, 5]]
 
 
 def test_the_small_filters_match_scipy():

@@ -95,6 +95,54 @@ def test_a_crowded_plate_keeps_its_total_flux(shared):
     assert abs(result.residuals[~result.outliers].mean()) < 0.15
 
 
+@pytest.mark.parametrize(("level", "size"), [(100, 128), (1000, 192), (1e4, 256)])
+def test_stars_on_a_vignetted_sky_have_no_dark_rings(level, size):
+    field = scenes.star_field(2, size, spacing=44, fluxes=(3e4, 1e6))[0]
+    y, x = np.indices(field.truth.shape) / size
+    sky = level * (1 - 0.6 * ((y - 0.45) ** 2 + (x - 0.55) ** 2))
+    image = scenes.observe(field.truth - 100 + sky, field.psf, np.random.default_rng(0)).image
+    error = (deconvolve(image, field.psf).image - sky) / np.sqrt(sky + 25)
+    assert error.min() > -1
+
+
+def test_a_large_field_grows_no_false_star_and_loses_no_sound_pixel_to_one():
+    field = scenes.star_field(0, 512, spacing=44)[0]
+    y, x = np.indices(field.truth.shape) / 512
+    sky = 100 * (1 - 0.6 * ((y - 0.45) ** 2 + (x - 0.55) ** 2))
+    rng = np.random.default_rng(1)
+    scene = scenes.observe(
+        field.truth - 100 + sky, field.psf, rng, share=0.01, hit_range=(200, 5000)
+    )
+    result = deconvolve(scene.image, scene.psf)
+    empty = ndimage.maximum_filter(field.truth, 25) == 100
+    assert (ndimage.uniform_filter(result.image - sky, 5) * 25)[
+        empty
+    ].max() < 5 * 87  # 5σ of a flux
+    assert not (result.outliers & (result.residuals < 0)).any()
+
+
+@pytest.mark.parametrize("size", [160, 400])
+def test_corners_filled_with_zeros_are_missing_data(size):
+    scene = scenes.star_field(0, size, spacing=size // 4)[0]
+    y, x = np.indices(scene.image.shape)
+    corner = x + y < 60
+    with pytest.warns(DeconvolutionWarning, match="missing data"):
+        filled = deconvolve(np.where(corner, 0, scene.image), scene.psf)
+    masked = deconvolve(scene.image, scene.psf, mask=corner)
+    assert not filled.image[corner].any()
+    assert np.allclose(filled.image[~corner], masked.image[~corner], rtol=0.02, atol=2)
+
+
+@pytest.mark.parametrize("peak", [3, 300, 3e4])
+def test_a_sky_of_no_photons_is_data(peak, recwarn):
+    rng = np.random.default_rng(0)
+    truth = peak * (np.hypot(*np.indices((96, 96)) - 48) < 25)
+    deconvolve(
+        scenes.observe(truth, scenes.gaussian(3), rng, sigma=0).image, scenes.gaussian(3), lam=1
+    )
+    assert not [w for w in recwarn if "missing data" in str(w.message)]
+
+
 def test_a_hazy_nucleus_stays_out_of_the_mask(shared):
     image, psf = (tifffile.imread(shared / "dapi" / f"{name}.tif") for name in ("image", "psf"))
     result = deconvolve(image[:, 50:114, 10:58], psf[15:-15, 25:-25, 25:-25], lam=0.03)

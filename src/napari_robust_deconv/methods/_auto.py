@@ -15,7 +15,7 @@ from ..model._filters import smoothed
 from ..model._flow import FlowPrior
 from ..model._outliers import WORST_PSF_ERROR, Judge
 from ..model._poisson import PoissonObjective
-from ..model._relief import point_sources, sharp_relief
+from ..model._relief import calmed, point_sources, sharp_relief
 from ..model._texture import Texture, TexturePrior, find_textures
 from ..psf._check import half_maximum_widths
 from ..solvers._gcv import LambdaSearch, gcv_score
@@ -177,9 +177,10 @@ class AutoFit:
         points = point_sources(np.square(self.u), flux_noise, self.widths)
         if self.u.ndim == 3 and min(self.u.shape) > 2:
             return FlowPrior(self.u, points, _FIRST_LAM[3])
-        prior = CurvaturePrior(sharp_relief(self.u), points, _PILOT_LAM)
-        self.u = sharpened(self.objective, self.u, points > 0.5, max(self.widths))
-        return prior
+        calm = calmed(self.u, flux_noise, self.widths)
+        sharp = sharpened(self.objective, self.u, points > 0.5, max(self.widths))
+        self.u = np.where(sharp == self.u, calm, sharp)
+        return CurvaturePrior(sharp_relief(calm), points, _PILOT_LAM)
 
     def _solve(self, lam: float, rounds: int = _MAX_ROUNDS) -> Work:
         self.objective.prior.set_lam(lam)
@@ -217,7 +218,7 @@ class AutoFit:
 
     def choose_lam(self, span: tuple[float, float]) -> Steps[float]:
         start = 1.0 if self.texture else _FIRST_LAM[self.u.ndim]
-        search = LambdaSearch(start, ratio=2, max_steps=8, resolution=5e-5)
+        search = LambdaSearch(start, ratio=2, max_steps=8, resolution=5e-5, lean=1)
         lowest, best_u, spread = np.inf, self.u, self._spread()
 
         def score(lam: float) -> Generator[None, None, float]:

@@ -11,6 +11,7 @@ from scipy import ndimage
 from .._errors import warn
 from .._result import Noise, Progress, Steps, within
 from .._settings import Settings
+from ..model._blank import blank_value
 from ..model._counts import VARIANCE_FLOOR
 from ..model._noise import NoiseCurve, measure_noise
 from ..model._saturation import clipping_level
@@ -18,12 +19,13 @@ from ..model._sky import SkyMesh
 from ..model._sky_fit import cell_means, fit_sky
 from ..psf._check import prepare_psf, warn_if_narrow
 from ._observation import Calibration, Observation, Region
-from ._patches import around, blocks, patch_shape, spread
+from ._patches import around, blocks, corners, patch_shape, spread
 
 _NOISE_PIXELS = 600_000
 _BLOCK_PIXELS = 1 << 20
 _MOST_CELLS = 70_000
 _CHECK_PIXELS = 20_000
+_BLANK_PIXELS = 100_000
 
 
 def calibrate(
@@ -37,14 +39,16 @@ def calibrate(
     psfs = tuple(prepare_psf(psf, space) for psf in observation.psfs)
     if settings.method == "auto" and np.isfinite(settings.beta) and count == 1:
         warn_if_narrow(psfs[0])
-    frames = []
+    frames, blank = [], {}
     for f, psf in enumerate(psfs):
         known = None if like is None else like.noise[f]
-        frame = _calibrate_frame(observation.frame(f), settings.for_part(f, count), psf, known)
+        own = observation.frame(f)
+        blank[f] = _blank(own, psf)
+        frame = _calibrate_frame(own, settings.for_part(f, count), psf, known, blank[f])
         frames.append((yield from within(frame, f / count, (f + 1) / count)))
     noise, sky, saturation, busiest, unseen = zip(*frames, strict=True)
     unseen_noise = float(np.mean(unseen)) if like is None else like.unseen_noise
-    calibration = Calibration(noise, sky, psfs, saturation, busiest[0], unseen_noise=unseen_noise)
+    calibration = Calibration(noise, sky, psfs, saturation, busiest[0], 0, unseen_noise, blank)
     if count > 1 and settings.method == "auto":
         calibration = _aligned(observation, calibration)
     # The scene is in the first frame's electrons; another gain is another throughput.
@@ -60,15 +64,29 @@ def _aligned(observation: Observation, calibration: Calibration) -> Calibration:
     part = observation.crop(region)
     values, valid = part.read()
     for f, sky in enumerate(calibration.crop(region).sky):
-        valid[f] &= values[f] < calibration.saturation[f]
+        valid[f] &= (values[f] < calibration.saturation[f]) & ~calibration.is_blank(values[f], f)
         values[f] -= sky.render(part.space) if part.background is None else part.background[f]
     light = (values * valid * calibration.noise[0].gain).astype(np.float32)
     psfs, ffts = align(light, valid, calibration.psfs)
     return replace(calibration, psfs=tuple(psfs), ffts=ffts)
 
 
+def _blank(frame: Observation, psf: np.ndarray) -> float:
+    regions = spread(frame.space, _BLANK_PIXELS)
+    if len(regions) > 1:
+        regions += corners(frame.space, _BLANK_PIXELS // 16)
+    pieces = (frame.crop(region).read() for region in regions)
+    blank = blank_value([(values[0], valid[0]) for values, valid in pieces], psf)
+    if np.isfinite(blank):
+        warn(
+            f"Whole areas hold the one value {blank:.6g}, far below the sky. Pixels of that value "
+            "were taken for missing data, and kept as they are."
+        )
+    return blank
+
+
 def _calibrate_frame(
-    frame: Observation, settings: Settings, psf: np.ndarray, known: Noise | None
+    frame: Observation, settings: Settings, psf: np.ndarray, known: Noise | None, blank: float
 ) -> Steps[tuple[Noise, SkyMesh, float, tuple[tuple[int, ...], ...], float]]:
     given = {
         name: value
@@ -79,7 +97,7 @@ def _calibrate_frame(
 
     def read(region: Region) -> tuple[np.ndarray, np.ndarray]:
         values, valid = frame.crop(region).read()
-        return values[0], valid[0] & (values[0] < saturation)
+        return values[0], valid[0] & (values[0] < saturation) & (values[0] != blank)
 
     if known is None:
         all_given = {"sigma", "gain", "offset"} <= given.keys()

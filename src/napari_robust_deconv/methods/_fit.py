@@ -36,7 +36,8 @@ class Problem:
         space = observation.space
         self.noise, self.unseen_noise = calibration.noise, calibration.unseen_noise
         self.blur = Blur(calibration.psfs, space, boundary)
-        values, valid = observation.read()
+        values, valid, self._filled = calibration.read(observation)
+        self._filling = calibration.blank.get(0, np.nan)
         if observation.background is not None:
             self.sky = list(np.asarray(observation.background, dtype=values.dtype))
         else:
@@ -84,6 +85,7 @@ class Problem:
             frame /= noise.gain
             frame += sky
         image = (self.blur.crop(x) + shift[0]) / np.float32(self.noise[0].gain) + self.sky[0]
+        image[self._filled] = self._filling
         return Result(
             image=image.astype(np.float32),
             outliers=outliers,

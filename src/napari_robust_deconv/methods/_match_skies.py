@@ -74,7 +74,7 @@ def match_skies(observation: Observation, calibration: Calibration) -> Steps[Cal
 def _light(part: Observation, calibration: Calibration, f: int) -> tuple[np.ndarray, np.ndarray]:
     """A frame above its sky and without hits, and where it is known."""
     values, valid = (array[0] for array in part.frame(f).read())
-    valid &= values < calibration.saturation[f]
+    valid &= (values < calibration.saturation[f]) & ~calibration.is_blank(values, f)
     gain = calibration.noise[f].gain
     light = (values - calibration.sky[f].render(part.space)) * gain
     psf = calibration.psfs[f]

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -65,7 +66,8 @@ class Calibration:
     `psfs` are checked, trimmed and of odd size; each carries its frame's shift, and sums to its
     frame's throughput. `saturation` is inf for a frame that has none. `busiest` holds the
     positions, best first, round which the scene has most structure. `unseen_noise` is the share of
-    the modelled variance that resampling has taken out of single pixels.
+    the modelled variance that resampling has taken out of single pixels. `blank` maps a frame's
+    index to the value that stands for no data in it.
     """
 
     noise: tuple[Noise, ...]
@@ -75,6 +77,17 @@ class Calibration:
     busiest: tuple[tuple[int, ...], ...] = ()
     ffts: int = 0
     unseen_noise: float = 0.0
+    blank: Mapping[int, float] = field(default_factory=dict)
+
+    def is_blank(self, values: np.ndarray, frame: int) -> np.ndarray:
+        return values == self.blank.get(frame, np.nan)
+
+    def read(self, observation: Observation) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The pixels, those that hold data, and where a result keeps the first frame's filling."""
+        values, valid = observation.read()
+        blank = valid & np.stack([self.is_blank(frame, f) for f, frame in enumerate(values)])
+        valid &= ~blank
+        return values, valid, blank[0] & ~valid.any(axis=0)
 
     def crop(self, region: Region) -> Calibration:
         """The calibration that goes with `Observation.crop(region)`."""

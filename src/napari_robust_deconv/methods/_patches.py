@@ -35,6 +35,13 @@ def around(centre: tuple[int, ...], shape: tuple[int, ...], space: tuple[int, ..
     return tuple(slice(start, start + s) for start, s in zip(starts, shape, strict=True))
 
 
+def corners(space: tuple[int, ...], pixels: int) -> list[Region]:
+    """A box of about `pixels` in each corner of the last two axes."""
+    shape, middle = patch_shape(space, pixels), [n // 2 for n in space[:-2]]
+    ends = itertools.product(*((0, n) for n in space[-2:]))
+    return [around((*middle, *end), shape, space) for end in ends]
+
+
 def spread(space: tuple[int, ...], pixels: int) -> list[Region]:
     """The whole scene if it has at most `pixels`; else that many, in boxes spread over it."""
     if np.prod(space) <= pixels:

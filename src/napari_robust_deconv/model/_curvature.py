@@ -14,7 +14,7 @@ import numpy as np
 from ._compiled import as_volume, kernel
 
 _SMOOTHING = 0.03
-_POINT_WEIGHT = 0.012
+_POINT_WEIGHT = 0.006
 _MOST_EASED = 4.0
 
 

@@ -100,9 +100,21 @@ class Judge:
         sure, suspect = weights < 0.01, z > beta
         for _ in range(2):
             sure |= extreme(sure, np.maximum, 1, self.ndim) & suspect
-        weights[sure | (z < -_DEAD_THRESHOLD * beta / USUAL_BETA) | ~valid] = 0
+        weights[sure | self._dead(z, _DEAD_THRESHOLD * beta / USUAL_BETA) | ~valid] = 0
         weights[self.counts.trusted] = valid[self.counts.trusted]
         return weights
+
+    def _dead(self, z: np.ndarray, threshold: float) -> np.ndarray:
+        """Pixels far below the model, and below the sky or the data round them too.
+
+        Otherwise a model that has overshot would reject the very pixels that can pull it back.
+        """
+        dead = z < -threshold
+        if dead.any():
+            data = self.counts.data
+            around = np.maximum(despeckled(data, self.ndim, _BROAD), self.counts.base)
+            dead &= around - data > 0.5 * threshold * np.sqrt(around)
+        return dead
 
 
 def _threshold(z: np.ndarray, count: int, beta: float) -> float:

@@ -32,6 +32,20 @@ def point_sources(x: np.ndarray, flux_noise: np.ndarray, widths: Sequence[float]
     return extreme(compact * significant, np.maximum, np.rint(0.4 * inner).astype(int), x.ndim)
 
 
+def calmed(u: np.ndarray, flux_noise: np.ndarray, widths: Sequence[float]) -> np.ndarray:
+    """The pilot u, smoothed wherever it holds nothing but noise.
+
+    It fits the noise's peaks with spikes, which a larger λ would be slow to wear down.
+    """
+    x = np.square(u)
+    side = np.maximum(np.multiply(widths, 1.25), 3)
+    reach = np.rint(0.6 * side).astype(int)
+    strength = extreme(_box_sum(x, side) / flux_noise, np.maximum, reach, x.ndim)
+    noise = x * np.clip(4.5 - strength, 0, 1)
+    spread = _box_sum(_box_sum(noise, side), side) / np.float32(np.prod(side) ** 2)
+    return np.sqrt(np.maximum(x - noise + spread, 0))
+
+
 def _box_sum(array: np.ndarray, sides: np.ndarray) -> np.ndarray:
     """The sum over a box whose sides need not be whole, so that no PSF width is a special case."""
     for axis, side in enumerate(sides):

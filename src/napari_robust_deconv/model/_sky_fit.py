@@ -7,20 +7,21 @@ real light off. Where no empty sky shows, the floor is therefore put well below 
 
 from __future__ import annotations
 
-import functools
-import itertools
 from collections.abc import Callable
 
 import numpy as np
-from scipy import ndimage, signal, sparse
-from scipy.sparse.linalg import spsolve
+from scipy import ndimage, signal
 
 from ._sky import SkyMesh
+from ._spline import apply, basis, fit_spline
 
 #: Cells across one knot interval of the sky: it varies no faster than this.
 _CELLS_PER_KNOT = 16
 #: The share of cells that must agree with the envelope for it to count as empty sky.
 _EMPTY_SHARE = 0.2
+#: A bright sky may be this share off any smooth surface, through the detector's uneven response.
+_UNEVENNESS = 0.006
+_MESH_POINTS_PER_KNOT = 8
 
 
 def cell_means(
@@ -59,16 +60,11 @@ def fit_sky(
         return SkyMesh.flat(zero_light, means.ndim)
     darkest = float(np.quantile((means + np.where(seen, errors, 0))[seen], 0.005))
     cleaned = means - _wing_light(np.where(seen, means - darkest, 0), _binned(psf, cell))
-    knots = [
-        1 if n < 4 or (means.ndim == 3 and axis == 0) else max(round(n / _CELLS_PER_KNOT), 1) + 1
-        for axis, n in enumerate(means.shape)
-    ]
-    best = None
-    for shape in ([1] * means.ndim, [min(k, 2) for k in knots], knots):
-        levels, share = _envelope(cleaned, errors, shape)
-        # More knots must earn their place, or they would follow the object.
-        if share >= _EMPTY_SHARE and (best is None or share > 1.1 * best[1]):
-            best = levels, share
+    best = _empty_sky(cleaned, errors, _EMPTY_SHARE)
+    if best is None:
+        uneven = _UNEVENNESS * max(float(np.median(cleaned[seen])) - zero_light, 0)
+        best = _empty_sky(cleaned, np.hypot(errors, uneven), 2 * _EMPTY_SHARE)
+        best = None if best is None else best - 3 * uneven
     if best is None:
         low, middle = np.quantile(cleaned[seen], [0.001, 0.5])
         low -= float(np.median(errors[seen]))
@@ -76,11 +72,29 @@ def fit_sky(
         # The wings' light is only roughly known, and is no reason to go below no light at all.
         highest = max(highest, min(zero_light, darkest - 0.05 * (middle - low)))
         return SkyMesh.flat(min(max(zero_light, lowest), highest), means.ndim)
+    points = [k if k < 3 else _MESH_POINTS_PER_KNOT * (k - 2) + 9 for k in best.shape]
     centres = tuple(
-        (np.linspace(0, n - 1, k) + 0.5) * c - 0.5
-        for n, k, c in zip(means.shape, best[0].shape, cell, strict=True)
+        (np.linspace(0, n - 1, p) + 0.5) * c - 0.5
+        for n, p, c in zip(means.shape, points, cell, strict=True)
     )
-    return SkyMesh(best[0], centres)
+    return SkyMesh(apply(list(map(basis, best.shape, points)), best), centres)
+
+
+def _empty_sky(means: np.ndarray, errors: np.ndarray, least_share: float) -> np.ndarray | None:
+    """The spline of a flat, tilted or curved envelope, if enough cells lie on it."""
+    curved = [
+        1
+        if n < 4 or (means.ndim == 3 and axis == 0)
+        else max(round(n / _CELLS_PER_KNOT), int(n >= 10)) + 2
+        for axis, n in enumerate(means.shape)
+    ]
+    best, best_share = None, 0.0
+    for counts in ([1] * means.ndim, [min(k, 2) for k in curved], curved):
+        spline, share = _envelope(means, errors, counts)
+        # More freedom must earn its place, or it would follow the object.
+        if share >= least_share and share > 1.1 * best_share:
+            best, best_share = spline, share
+    return best
 
 
 def _binned(psf: np.ndarray, cell: tuple[int, ...]) -> np.ndarray:
@@ -109,18 +123,15 @@ def _wing_light(light: np.ndarray, psf: np.ndarray) -> np.ndarray:
     return signal.fftconvolve(scene, wings, "same")
 
 
-def _envelope(means: np.ndarray, errors: np.ndarray, knots: list[int]) -> tuple[np.ndarray, float]:
-    """Levels at the knots of the lower envelope, and the share of cells that agree with it."""
+def _envelope(means: np.ndarray, errors: np.ndarray, counts: list[int]) -> tuple[np.ndarray, float]:
+    """The lower envelope's spline, and the share of cells that agree with it."""
     seen = np.isfinite(errors)
-    bases = [
-        np.maximum(1 - np.abs(np.linspace(0, k - 1, n)[:, None] - np.arange(k)), 0)
-        for n, k in zip(means.shape, knots, strict=True)
-    ]
+    bases = list(map(basis, counts, means.shape))
     weight = np.square(errors[seen].min() / errors)
     sky_like = seen
     for _ in range(30):
-        levels = _spline(means, weight * sky_like, bases)
-        z = (means - _apply(bases, levels)) / errors
+        spline = fit_spline(means, weight * sky_like, bases)
+        z = (means - apply(bases, spline)) / errors
         # Faint light shows in a neighbourhood before it shows in a cell.
         around = ndimage.uniform_filter(np.clip(z, -3, 3), 3) * 3 ** (z.ndim / 2)
         kept = seen & (z < 3) & (around < 3)
@@ -129,47 +140,5 @@ def _envelope(means: np.ndarray, errors: np.ndarray, knots: list[int]) -> tuple[
         sky_like = kept
     # Dark cells below the envelope mean that it is the level of a bright field, not a floor.
     if np.sum(z < -5) > 0.003 * seen.sum() + 1:
-        return levels, 0.0
-    return levels, float(np.sum(sky_like & (z > -3)) / seen.sum())
-
-
-def _apply(matrices: list[np.ndarray], array: np.ndarray) -> np.ndarray:
-    """One matrix for each axis. Not by BLAS, whose threads can stall for seconds."""
-    for axis, matrix in enumerate(matrices):
-        array = np.moveaxis(
-            np.einsum("ij,j...->i...", matrix, np.moveaxis(array, axis, 0)), 0, axis
-        )
-    return array
-
-
-def _spline(values: np.ndarray, weight: np.ndarray, bases: list[np.ndarray]) -> np.ndarray:
-    """Weighted least squares for multilinear knots; those with no data follow their neighbours."""
-    knots = tuple(basis.shape[1] for basis in bases)
-    if max(knots) == 1:
-        return np.full(knots, np.average(values, weights=weight))
-    # Each knot overlaps only its neighbours, so the normal matrix is a few diagonals.
-    index = np.arange(np.prod(knots)).reshape(knots)
-    rows, columns, entries = [], [], []
-    for steps in itertools.product(*([-1, 0, 1] if k > 1 else [0] for k in knots)):
-        these = [np.arange(max(-d, 0), k - max(d, 0)) for k, d in zip(knots, steps, strict=True)]
-        those = [own + d for own, d in zip(these, steps, strict=True)]
-        overlaps = [(b[:, i] * b[:, j]).T for b, i, j in zip(bases, these, those, strict=True)]
-        rows.append(index[np.ix_(*these)].ravel())
-        columns.append(index[np.ix_(*those)].ravel())
-        entries.append(_apply(overlaps, weight).ravel())
-    places = np.concatenate(rows), np.concatenate(columns)
-    normal = sparse.csc_array((np.concatenate(entries), places)) + _stiffness(knots)
-    right = _apply([basis.T for basis in bases], weight * values)
-    return np.reshape(spsolve(normal, right.ravel()), knots)
-
-
-@functools.lru_cache(maxsize=4)
-def _stiffness(knots: tuple[int, ...]) -> sparse.csc_array:
-    """A slight penalty on the knots' slope, and a larger one on their bend."""
-    total = sparse.csc_array((1, 1))
-    for k in knots:
-        slope, bend = np.diff(np.eye(k), axis=0), np.diff(np.eye(k), 2, axis=0)
-        along = sparse.csc_array(1e-3 * slope.T @ slope + 0.5 * bend.T @ bend)
-        before = sparse.eye_array(total.shape[0])
-        total = sparse.kron(total, sparse.eye_array(k)) + sparse.kron(before, along)
-    return sparse.csc_array(total)
+        return spline, 0.0
+    return spline, float(np.sum(sky_like & (z > -3)) / seen.sum())

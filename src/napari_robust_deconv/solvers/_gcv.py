@@ -37,6 +37,8 @@ class LambdaSearch:
     max_steps: int
     #: Scores that differ by less than this share count as equal, and the smoother one wins.
     resolution: float = 0.0
+    #: The side tried first. Later fits have converged further, so a close call goes that way.
+    lean: int = -1
     scores: dict[int, float] = field(default_factory=dict)
 
     def lam(self, index: float) -> float:
@@ -63,7 +65,7 @@ class LambdaSearch:
 
     def _next_index(self) -> int | None:
         best = self._best()
-        wanted = [i for i in (best - 1, best + 1) if i not in self.scores]
+        wanted = [i for i in (best + self.lean, best - self.lean) if i not in self.scores]
         return wanted[0] if wanted and abs(wanted[0]) <= self.max_steps else None
 
     def curve(self) -> GcvCurve:

@@ -55,7 +55,7 @@ class Task:
             steps = calibrate(observation, self.settings, like=calibration)
             calibration = yield from within(steps, 0, 0)
             ffts = calibration.ffts
-        if not observation.read()[1].any():
+        if not calibration.read(observation)[1].any():
             return self._finished(self._sky_alone(observation, calibration), ffts)
         fit = restore(observation, self.settings, calibration.crop(self.region), self.tuning)
         while True:
@@ -82,7 +82,9 @@ class Task:
         model = np.array(sky, np.float32)
         lam = math.nan if self.tuning is None else self.tuning.lam
         nothing = np.zeros(shape, np.float32)
-        return Result(model[0], nothing > 0, nothing, model, lam, calibration.noise, True, 0)
+        values, _, filled = calibration.read(observation)
+        image = np.where(filled, values[0], model[0]).astype(np.float32)
+        return Result(image, nothing > 0, nothing, model, lam, calibration.noise, True, 0)
 
     def _snapshot(self, build: Callable[[], Result], ffts: int) -> Result:
         return self._cropped(build(), ffts)
