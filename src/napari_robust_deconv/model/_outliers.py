@@ -67,7 +67,9 @@ class Judge:
         the flux most; the sum of the light does not depend on the width at all.
         """
         # A faint star has only its core to be seen by, so the move grows as it outshines the sky.
-        boost = 1 + np.float32(min(epsilon / 0.015, 4)) * np.square(self.contrast / self.m)
+        # Under a narrow PSF the wings hold too few pixels to lean on.
+        most = min(epsilon / 0.015, 1.5 * (self.radius - 2), 3)
+        boost = 1 + np.float32(most) * np.square(self.contrast / self.m)
         variance = self.m + np.float32(min(epsilon / 0.04, 1.5)) * boost * self.contrast
         # Round a wide clipped core the far wings' errors are many σ, and fitting them makes rings.
         wide = extreme(self.counts.saturated, np.minimum, max(2 * self.radius // 3, 2), self.ndim)

@@ -22,6 +22,8 @@ _EMPTY_SHARE = 0.2
 #: A bright sky may be this share off any smooth surface, through the detector's uneven response.
 _UNEVENNESS = 0.006
 _MESH_POINTS_PER_KNOT = 8
+#: Among stars, the brightest cells lie this many times as far from the median as the darkest.
+_CROWDED = 10.0
 
 
 def cell_means(
@@ -66,11 +68,14 @@ def fit_sky(
         best = _empty_sky(cleaned, np.hypot(errors, uneven), 2 * _EMPTY_SHARE)
         best = None if best is None else best - 3 * uneven
     if best is None:
-        low, middle = np.quantile(cleaned[seen], [0.001, 0.5])
+        low, middle, high = np.quantile(cleaned[seen], [0.001, 0.5, 0.99])
         low -= float(np.median(errors[seen]))
         lowest, highest = low - 2 * np.ptp(cleaned[seen]), low - 0.05 * (middle - low)
         # The wings' light is only roughly known, and is no reason to go below no light at all.
         highest = max(highest, min(zero_light, darkest - 0.05 * (middle - low)))
+        # In a crowded field of stars the darkest cells are nearly empty, and a lower floor rings.
+        if high - middle > _CROWDED * (middle - low):
+            return SkyMesh.flat(highest, means.ndim)
         return SkyMesh.flat(min(max(zero_light, lowest), highest), means.ndim)
     points = [k if k < 3 else _MESH_POINTS_PER_KNOT * (k - 2) + 9 for k in best.shape]
     centres = tuple(
