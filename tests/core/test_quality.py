@@ -105,6 +105,14 @@ def test_stars_on_a_vignetted_sky_have_no_dark_rings(level, size):
     assert error.min() > -1
 
 
+def test_stars_in_a_crowded_field_have_no_dark_rings():
+    rng = np.random.default_rng(0)
+    truth = np.full((160, 160), 100.0)
+    truth[tuple(rng.integers(0, 160, (2, 120)))] += np.geomspace(1e3, 1e6, 120)
+    scene = scenes.observe(truth, scenes.moffat(4), rng)
+    assert deconvolve(scene.image, scene.psf).image.min() > 100 - 2 * np.sqrt(125)
+
+
 def test_a_large_field_grows_no_false_star_and_loses_no_sound_pixel_to_one():
     field = scenes.star_field(0, 512, spacing=44)[0]
     y, x = np.indices(field.truth.shape) / 512

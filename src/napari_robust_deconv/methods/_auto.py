@@ -16,6 +16,7 @@ from ..model._flow import FlowPrior
 from ..model._outliers import WORST_PSF_ERROR, Judge
 from ..model._poisson import PoissonObjective
 from ..model._relief import calmed, point_sources, sharp_relief
+from ..model._sky import sky_shift
 from ..model._texture import Texture, TexturePrior, find_textures
 from ..psf._check import half_maximum_widths
 from ..solvers._gcv import LambdaSearch, gcv_score
@@ -251,19 +252,5 @@ class AutoFit:
             converged=self.converged,
             gcv=self.gcv,
             history=self.history,
-            sky_shift=self._sky_shift(),
+            sky_shift=sky_shift(self.problem.counts, objective.m, objective.w, self.radius),
         )
-
-    def _sky_shift(self) -> np.ndarray:
-        """x ≥ 0 keeps the upper half of the noise; this, for each frame, takes its mean back."""
-        counts, m = self.problem.counts, self.objective.m
-        shifts = []
-        sky = m < counts.base + 3 * np.sqrt(counts.base)
-        for w, is_sky, model, excess in zip(
-            self.objective.w, sky, m, counts.excess(m), strict=True
-        ):
-            weight = w * is_sky / model
-            # The shift moves every pixel, and those that are not sky fit as they are.
-            share = float(w[is_sky].sum()) / max(float(w.sum()), 1)
-            shifts.append(share * min(dot(weight, excess) / (weight.sum() + 1e-9), 0))
-        return np.array(shifts)

@@ -72,14 +72,14 @@ class Problem:
     ) -> Result:
         """The result for the scene x, whose expected counts (Ax + base) are m.
 
-        `sky_shift`, in electrons for each frame, corrects a sky that was estimated.
+        `sky_shift`, in electrons and of m's shape, corrects a sky that was estimated.
         """
-        shift = np.zeros((len(m), *(1,) * x.ndim), np.float32)
+        shift = np.zeros_like(m)
         for f, noise in enumerate(self.noise):
             if sky_shift is not None and noise.source["background"] == "estimated":
                 # Data that are nowhere negative have a sky that is not.
                 lowest = max(float(self.sky[f].min()), 0) if self._never_negative else np.inf
-                shift[f] = max(sky_shift[f], -lowest * noise.gain)
+                shift[f] = np.maximum(sky_shift[f], -lowest * noise.gain)
         model = m - self.counts.base + shift
         for frame, noise, sky in zip(model, self.noise, self.sky, strict=True):
             frame /= noise.gain

@@ -6,6 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ._compiled import dot
+from ._counts import Counts
+from ._filters import extreme, smoothed
+
 
 @dataclass(frozen=True, eq=False)
 class SkyMesh:
@@ -34,3 +38,18 @@ class SkyMesh:
             share = share.reshape([-1 if a == axis else 1 for a in range(len(shape))])
             sky = sky.take(left, axis) * (1 - share) + sky.take(left + 1, axis) * share
         return sky
+
+
+def sky_shift(counts: Counts, m: np.ndarray, w: np.ndarray, radius: int) -> np.ndarray:
+    """x ≥ 0 keeps the upper half of the noise; this, in electrons, takes its mean back.
+
+    It is zero round bright sources, where the model m has no such excess. `radius` is their FWHM.
+    """
+    shift = np.empty_like(m)
+    for f, (model, base, excess) in enumerate(zip(m, counts.base, counts.excess(m), strict=True)):
+        height = (model - base) / np.sqrt(base)
+        weight = w[f] * (height < 3) / model
+        empty = extreme(height < 7, np.minimum, radius // 2, model.ndim)
+        mean = min(dot(weight, excess) / (weight.sum() + 1e-9), 0)
+        shift[f] = smoothed(np.float32(mean) * empty)
+    return shift
