@@ -11,8 +11,10 @@ from typing import Any
 #: A tile's resident peak, with its pixels, its result and the allocator's waste, in float32
 #: copies of the padded tile; and what each further frame adds.
 FIT_COPIES, FRAME_COPIES = 32, 20
-#: The interpreter with its libraries loaded and the kernels compiled.
+#: The interpreter with its libraries loaded.
 PROCESS_BYTES = 350 * 10**6
+#: What compiling the kernels leaves behind in a first run, and what is held for each tile.
+COMPILER_BYTES, TILE_RECORD_BYTES = 60 * 10**6, 8000
 #: The share of free memory that a run takes unless told otherwise.
 SAFE_SHARE = 0.6
 

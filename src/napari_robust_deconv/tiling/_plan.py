@@ -15,7 +15,9 @@ from ._arrays import chunk_bytes
 from ._axes import DataSet
 from ._grid import grid, halo_for
 from ._memory import (
+    COMPILER_BYTES,
     PROCESS_BYTES,
+    TILE_RECORD_BYTES,
     BudgetTooSmall,
     ResultTooLarge,
     default_budget,
@@ -108,18 +110,20 @@ def make_plan(
     room = budget - reserve - held
     tile_room = room if limits.max_memory else limits.worker_memory or room
     # Tiles' rims wait with the result, in memory or in its store.
-    rims = 4 * (covered - unshared) * len(dataset.scenes) * (not limits.streamed)
-    fits = (needs + rims <= tile_room) & (room >= rims)
+    besides = 4 * (covered - unshared) * len(dataset.scenes) * (not limits.streamed)
+    if reserve:
+        besides += COMPILER_BYTES + TILE_RECORD_BYTES * counts * len(dataset.scenes)
+    fits = (needs + besides <= tile_room) & (room >= besides)
     settling = settling_bytes(math.prod(space), frames) if reserve else 0
     if not fits.any() or settling > max(room, 0):
-        least = reserve + max(needs.min(), settling)
-        held += int((needs + rims).min() - needs.min())
+        least = reserve + max((needs + besides if limits.streamed else needs).min(), settling)
+        held += 0 if limits.streamed else int((needs + besides).min() - needs.min())
         raise _refusal(dataset, limits, budget, least, held, core is not None)
 
     slowdown = 1 + np.log2(np.clip(largest / CACHED_PIXELS, 1, 16)) / 4
     rounds = np.ceil(counts * len(dataset.scenes) / NOMINAL_CORES)
     side_by_side = np.where(
-        NOMINAL_CORES * needs + rims <= tile_room, rounds, rounds * NOMINAL_CORES
+        NOMINAL_CORES * needs + besides <= tile_room, rounds, rounds * NOMINAL_CORES
     )
     times = side_by_side * (total / counts * slowdown + TILE_OVERHEAD)
     if len(dataset.scenes) == 1:
@@ -133,8 +137,7 @@ def make_plan(
 
     choice = np.unravel_index(best, [len(options) for options in sizes])
     tile_count = int(counts[best]) * len(dataset.scenes)
-    held += int(rims[best])
-    affordable = int((budget - reserve - held) // needs[best])
+    affordable = int((room - besides[best]) // needs[best])
     workers = 1 if tile_count == 1 else max(min(_cores(), tile_count, affordable), 1)
     return Plan(
         space=space,
@@ -142,7 +145,7 @@ def make_plan(
         tile_count=tile_count,
         padded_pixels=int(total[best]) * len(dataset.scenes) * frames,
         workers=workers,
-        peak_bytes=int(reserve + held + max(workers * needs[best], settling)),
+        peak_bytes=int(reserve + held + max(workers * needs[best] + besides[best], settling)),
     )
 
 
