@@ -18,6 +18,7 @@ from napari_robust_deconv._result import finish
 from napari_robust_deconv._settings import Settings
 from napari_robust_deconv.io import _zarr_writer
 from napari_robust_deconv.io._zarr import ZarrOutput, read_zarr, read_zarr_pyramids, write_zarr
+from napari_robust_deconv.io._zarr_writer import ResultWriter
 from napari_robust_deconv.tiling import _task
 
 PSF = gaussian(4, 13)
@@ -97,6 +98,12 @@ def test_another_library_reads_the_pyramid_axes_and_voxels(written):
 def test_the_metadata_passes_an_independent_validator(written):
     models = pytest.importorskip("ome_zarr_models.v05")
     assert models.Image.from_zarr(zarr.open_group(written[0], mode="r")).labels is not None
+
+
+def test_a_store_of_many_small_tiles_is_a_small_graph(tmp_path):
+    writer = ResultWriter(ZarrOutput(tmp_path / "a.zarr"), "ZYX", (96, 1920, 1920), {"image": 1})
+    writer.start((96, 40, 32))
+    assert writer.lazy("image").npartitions < 500
 
 
 def test_a_store_comes_back_with_its_axes_and_no_flag_fades(written):

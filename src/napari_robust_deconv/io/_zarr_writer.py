@@ -36,6 +36,7 @@ _OME_ORDER = "TCZYX"
 _CHUNK = {"Z": 16, "Y": 512, "X": 512}
 #: The pyramid goes on until a plane is no larger than this.
 _COARSEST = 256
+_LAZY_PIXELS = 2**20
 
 
 @dataclass(frozen=True)
@@ -126,7 +127,7 @@ class ResultWriter:
         import dask.array as da
 
         order = np.argsort(self._order).tolist()
-        frames = [da.from_array(a, chunks=a.chunks, name=False) for a in self._arrays[role]]
+        frames = [da.from_array(a, chunks=_grouped(a), name=False) for a in self._arrays[role]]
         stacked = da.stack([frame.transpose(order) for frame in frames])
         return stacked.astype(bool) if role == "outliers" else stacked
 
@@ -265,6 +266,12 @@ def _distinct_letters(axes: str, path: Path) -> str:
         if letter in letters[position + 1 :]:
             letters[position] = next(free for free in "TZC" if free not in letters)
     return "".join(letters)
+
+
+def _grouped(array: Any) -> tuple[int, ...]:
+    """The stored chunks, joined in Y and X: a graph of many small ones outgrows the budget."""
+    side = max(math.isqrt(_LAZY_PIXELS // math.prod(array.chunks)), 1)
+    return (*array.chunks[:-2], *(side * n for n in array.chunks[-2:]))
 
 
 def _chunk_length(tile: int, length: int, most: int) -> int:
