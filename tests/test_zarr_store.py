@@ -171,7 +171,7 @@ def test_a_stopped_run_resumes_and_redoes_only_missing_or_damaged_tiles(
     monkeypatch.setattr(_task, "restore", lambda *args: fits.append(1) or restore(*args))
     # More memory would choose other tiles, were it not for the ones begun.
     assert_same(deconvolve(image, PSF, output=path, **KNOWN), unbroken)
-    assert len(fits) == unbroken.image.npartitions - done + 1
+    assert len(fits) == zarr.open_array(path / "0").nchunks - done + 1
     assert not partial.exists()
 
 

@@ -20,6 +20,7 @@ _FOOTPRINT = 7
 #: The fine band must hold this many times the finest one's power.
 _LEAST_FALL = 1.08
 _MOST_BOOST = 300.0
+_ENOUGH_PIXELS, _STRIP = 100_000, 64
 
 
 @dataclass(frozen=True)
@@ -55,6 +56,12 @@ def _powers(patch: np.ndarray, sound: np.ndarray) -> np.ndarray:
     return squares[:, usable]
 
 
+def _strips(height: int, pixels: int) -> list[slice]:
+    """Rows spread over a patch, so that of all the `pixels` no more than enough are used."""
+    step = _STRIP * max(round(pixels / _ENOUGH_PIXELS), 1)
+    return [slice(top, top + _STRIP) for top in range(0, height - _FOOTPRINT, step)]
+
+
 def measure_correlation(
     patches: Sequence[tuple[np.ndarray, np.ndarray]], psf: np.ndarray
 ) -> Correlation | None:
@@ -62,7 +69,12 @@ def measure_correlation(
     large = [pair for pair in patches if pair[0].ndim > 1 and min(pair[0].shape[-2:]) > _FOOTPRINT]
     if not large:
         return None
-    squares = np.hstack([_powers(*pair) for pair in large])
+    pieces = [
+        (patch[..., rows, :].astype(np.float64), sound[..., rows, :])
+        for patch, sound in large
+        for rows in _strips(patch.shape[-2], sum(p.size for p, _ in large))
+    ]
+    squares = np.hstack([_powers(*piece) for piece in pieces])
     count = squares.shape[1]
     if count < 200:
         return None

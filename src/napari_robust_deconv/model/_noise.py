@@ -102,8 +102,8 @@ def measure_noise(patches: Sequence[tuple[np.ndarray, np.ndarray]], psf: np.ndar
         limit = _hit_limits(levels, values - levels, _quantum(values))
         for (patch, valid), level in zip(patches, smooth, strict=True):
             sound = valid & (np.abs(patch - level) <= np.interp(level, *limit))
-            sound_patches.append((patch.astype(np.float64), sound))
-    samples = [_differences(*pair) for pair in sound_patches]
+            sound_patches.append((patch, sound))
+    samples = [_differences(patch.astype(np.float64), sound) for patch, sound in sound_patches]
     if sum(level.size for level, _ in samples) < 8:
         variance = max(float(np.var(values - levels)) if levels.size else 0.0, _tiny(span))
         middle = float(np.median(values))
