@@ -13,8 +13,8 @@ from typing import Any
 FIT_COPIES, FRAME_COPIES = 32, 20
 #: The interpreter with its libraries loaded.
 PROCESS_BYTES = 350 * 10**6
-#: What compiling the kernels leaves behind in a first run, and what is held for each tile.
-COMPILER_BYTES, TILE_RECORD_BYTES = 60 * 10**6, 8000
+#: What a first run needs beyond that to compile the kernels, and what is held for each tile.
+COMPILER_BYTES, TILE_RECORD_BYTES = 30 * 10**6, 5000
 #: The share of free memory that a run takes unless told otherwise.
 SAFE_SHARE = 0.6
 
