@@ -48,7 +48,9 @@ def calibrate(
         frames.append((yield from within(frame, f / count, (f + 1) / count)))
     noise, sky, saturation, busiest, unseen = zip(*frames, strict=True)
     unseen_noise = float(np.mean(unseen)) if like is None else like.unseen_noise
-    calibration = Calibration(noise, sky, psfs, saturation, busiest[0], 0, unseen_noise, blank)
+    calibration = Calibration(
+        noise, sky, psfs, saturation, busiest[0], unseen_noise=unseen_noise, blank=blank
+    )
     if count > 1 and settings.method == "auto":
         calibration = _aligned(observation, calibration)
     # The scene is in the first frame's electrons; another gain is another throughput.
@@ -62,9 +64,9 @@ def _aligned(observation: Observation, calibration: Calibration) -> Calibration:
     space = observation.space
     region = around(calibration.busiest[0], patch_shape(space, _BLOCK_PIXELS), space)
     part = observation.crop(region)
-    values, valid = part.read()
+    values, valid, _ = calibration.read(part)
     for f, sky in enumerate(calibration.crop(region).sky):
-        valid[f] &= (values[f] < calibration.saturation[f]) & ~calibration.is_blank(values[f], f)
+        valid[f] &= values[f] < calibration.saturation[f]
         values[f] -= sky.render(part.space) if part.background is None else part.background[f]
     light = (values * valid * calibration.noise[0].gain).astype(np.float32)
     psfs, ffts = align(light, valid, calibration.psfs)

@@ -22,7 +22,7 @@ def point_sources(x: np.ndarray, flux_noise: np.ndarray, widths: Sequence[float]
     Such a source is significant against `flux_noise`, and has most of its light well inside the
     PSF's core, whose FWHM on each axis is `widths`. A ridge or a blob has not.
     """
-    inner = np.maximum(np.multiply(widths, 1.25), 3)
+    inner = _core_sides(widths)
     outer = 2.3 * inner
     reach = np.rint((outer - 1) / 2).astype(int)
     raised = x - extreme(extreme(x, np.minimum, reach, x.ndim), np.maximum, reach, x.ndim)
@@ -38,12 +38,17 @@ def calmed(u: np.ndarray, flux_noise: np.ndarray, widths: Sequence[float]) -> np
     It fits the noise's peaks with spikes, which a larger λ would be slow to wear down.
     """
     x = np.square(u)
-    side = np.maximum(np.multiply(widths, 1.25), 3)
+    side = _core_sides(widths)
     reach = np.rint(0.6 * side).astype(int)
     strength = extreme(_box_sum(x, side) / flux_noise, np.maximum, reach, x.ndim)
     noise = x * np.clip(4.5 - strength, 0, 1)
     spread = _box_sum(_box_sum(noise, side), side) / np.float32(np.prod(side) ** 2)
     return np.sqrt(np.maximum(x - noise + spread, 0))
+
+
+def _core_sides(widths: Sequence[float]) -> np.ndarray:
+    """The box that holds most of a point source in the pilot."""
+    return np.maximum(np.multiply(widths, 1.25), 3)
 
 
 def _box_sum(array: np.ndarray, sides: np.ndarray) -> np.ndarray:

@@ -109,7 +109,7 @@ def make_plan(
     budget = limits.max_memory or default_budget()
     room = budget - reserve - held
     tile_room = room if limits.max_memory else limits.worker_memory or room
-    # Tiles' rims wait with the result, in memory or in its store.
+    # Held besides the fits: tiles' rims, which wait with the result, and the command's own needs.
     besides = 4 * (covered - unshared) * len(dataset.scenes) * (not limits.streamed)
     if reserve:
         besides += COMPILER_BYTES + TILE_RECORD_BYTES * counts * len(dataset.scenes)
