@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from napari_robust_deconv.operators import _backend as backend
+from napari_robust_deconv.operators import _parallel as parallel
 from napari_robust_deconv.operators._filters import extreme, smoothed
 from napari_robust_deconv.operators._grid import Grid
 
@@ -13,26 +13,39 @@ def noise(shape):
     return np.random.default_rng(0).standard_normal(shape, np.float32)
 
 
-@pytest.mark.parametrize("library", ["ducc0", "scipy"])
-@pytest.mark.parametrize("shape", [(45,), (15, 18), (9, 10, 15), (20, 180, 160)])
-def test_a_filter_pads_and_crops_as_numpy_does(shape, library, monkeypatch):
-    if library == "scipy":
-        monkeypatch.setattr(backend, "ducc", None)
-    else:
-        pytest.importorskip("ducc0")
-    axes, space = range(len(shape)), tuple(n - 3 for n in shape)
-    array, response = noise(space), np.fft.rfftn(noise(shape)) / np.sqrt(np.prod(shape))
-    exact = np.fft.irfftn(np.fft.rfftn(array, shape, axes) * response.conj(), shape, axes)
-    found = Grid(space, shape).filter(array, response, space, conjugate=True)
-    assert np.allclose(found, exact[tuple(map(slice, space))], atol=1e-4)
+# Every radix, odd lengths, ragged ends, several threads' parts, and shapes left to SciPy.
+SHAPES = [(45,), (15, 18), (49, 22), (1, 20, 20), (9, 10, 15), (16, 16), (25, 27), (135, 81)]
+SHAPES += [(2, 20, 24), (3, 125, 45), (7, 32, 32), (64, 50, 36), (20, 180, 320), (1080, 1000)]
+
+
+@pytest.mark.parametrize("border", [0, 1, 3])
+@pytest.mark.parametrize("shape", SHAPES)
+def test_transforms_pad_and_crop_as_numpy_does(shape, border):
+    axes, space = range(len(shape)), tuple(max(n - border, 1) for n in shape)
+    array, grid, window = noise(space), Grid(space, shape), tuple(map(slice, space))
+    spectrum = np.fft.rfftn(array.astype(float), shape, axes)
+    assert np.allclose(grid.to_spectrum(array), spectrum, atol=1e-5 * np.sqrt(array.size))
+    assert np.allclose(grid.from_spectrum(spectrum.copy(), space), array, atol=1e-5)
+    transfer = np.fft.rfftn(np.flip(noise(shape))) / np.sqrt(np.prod(shape))
+    for response, conjugate in (transfer, False), (transfer, True), (np.abs(transfer), False):
+        product = spectrum * (response.conj() if conjugate else response)
+        exact = np.fft.irfftn(product, shape, axes)
+        assert np.allclose(grid.filter(array, response, space, conjugate), exact[window], atol=1e-4)
+
+
+def test_a_transform_reads_views_and_other_types():
+    array = noise((64, 40)).astype(float).T[::2]
+    array.flags.writeable = False
+    found = Grid(array.shape, array.shape).to_spectrum(array)
+    assert np.allclose(found, np.fft.rfftn(array), atol=1e-3)
 
 
 def test_sums_do_not_depend_on_the_number_of_threads(monkeypatch):
     values, sums = noise(1 << 21), set()
     for count in (1, 2, 5):
-        monkeypatch.setattr(backend, "_threads", lambda elements, count=count: count)
-        pieces = backend.in_pieces(lambda part: float(part.sum()), values)
-        slabs = backend.in_slabs(lambda a, b: float(values[a:b].sum()), values.size, values.size)
+        monkeypatch.setattr(parallel, "_threads", lambda elements, count=count: count)
+        pieces = parallel.in_pieces(lambda part: float(part.sum()), values)
+        slabs = parallel.in_slabs(lambda a, b: float(values[a:b].sum()), values.size, values.size)
         sums.add((pieces, slabs))
     assert len(sums) == 1
     assert sums.pop() == pytest.approx([values.sum(dtype=float)] * 2, abs=0.01)
@@ -58,6 +71,6 @@ def test_tasks_side_by_side_all_run_to_their_ends(elements):
             log.append(step)
             yield
 
-    steps = list(backend.side_by_side([task(2, done[0]), task(5, done[1])], elements))
+    steps = list(parallel.side_by_side([task(2, done[0]), task(5, done[1])], elements))
     assert done == ([0, 1], [0, 1, 2, 3, 4])
     assert len(steps) >= 5

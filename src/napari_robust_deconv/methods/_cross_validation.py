@@ -18,8 +18,8 @@ from scipy.special import kl_div
 
 from ..objective._objective import RootObjective
 from ..objective._poisson import PoissonLikelihood
-from ..operators._backend import side_by_side
 from ..operators._compiled import dot
+from ..operators._parallel import side_by_side
 from ..solvers._descent import LOWEST_U, Descent
 from ..solvers._gcv import gcv_score, probe
 

@@ -13,9 +13,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..operators._backend import empty, in_pieces
+from ..operators._backend import empty
 from ..operators._base import Operator
 from ..operators._compiled import kernel
+from ..operators._parallel import in_pieces
 from ..priors._base import Prior
 from ._base import Likelihood
 

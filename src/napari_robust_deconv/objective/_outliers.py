@@ -13,9 +13,9 @@ from itertools import product
 import numpy as np
 from scipy import ndimage
 
-from ..operators._backend import each, groups_of_planes
 from ..operators._base import Operator
 from ..operators._filters import despeckled, extreme, smoothed
+from ..operators._parallel import each, groups_of_planes
 from ..operators._varying import sharpest_psf
 from ._counts import Counts
 from ._passing import excesses

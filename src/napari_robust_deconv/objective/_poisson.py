@@ -10,8 +10,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..operators._backend import empty, in_pieces
+from ..operators._backend import empty
 from ..operators._compiled import kernel
+from ..operators._parallel import in_pieces
 from ._counts import Counts
 
 

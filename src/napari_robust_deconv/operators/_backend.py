@@ -1,37 +1,24 @@
-"""Where a fit's arrays are made and transformed, and how its work is shared among threads.
+"""Where a fit's arrays are made and transformed.
 
-Arrays are float32, and spectra complex64. The transforms are ducc0's if that is installed, which
-is faster but under the GPL, and otherwise SciPy's.
+Arrays are float32, and spectra complex64, laid out as by `scipy.fft.rfftn`. SciPy transforms the
+shapes that `_fft` cannot: short sides, and lengths with a large prime factor.
 """
 
 from __future__ import annotations
 
-import os
-import threading
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from functools import cache
+from collections.abc import Sequence
+from itertools import pairwise
 from math import prod
-from typing import Any, TypeVar
 
 import numpy as np
 from scipy import fft
 
-try:
-    from ducc0 import fft as ducc
-except ImportError:
-    ducc = None
+from . import _fft
+from ._compiled import as_volume
+from ._parallel import each
 
-T = TypeVar("T")
-
-#: Threads slow the work on fewer elements down.
-_SHARED_FROM, _PAIRED_FROM = 1 << 19, 1 << 15
-#: Element-wise passes take this many elements at a time, so that they stay in cache.
-_PIECE = 1 << 18
-_GROUP = 3 << 17
-_MOST_THREADS = 8
-
-_local = threading.local()
+#: A thread takes about this many elements at a time.
+_PART = 1 << 18
 
 
 def empty(shape: Sequence[int]) -> np.ndarray:
@@ -42,115 +29,77 @@ def zeros(shape: Sequence[int]) -> np.ndarray:
     return np.zeros(shape, np.float32)
 
 
-def empty_spectrum(shape: Sequence[int]) -> np.ndarray:
-    """Room for the transform of a real array of `shape`."""
-    return np.empty((*shape[:-1], shape[-1] // 2 + 1), np.complex64)
+def to_spectrum(array: np.ndarray, shape: Sequence[int]) -> np.ndarray:
+    """The transform of `array`, which zeros complete to `shape`."""
+    if not _is_compiled(shape, array.shape):
+        return np.asarray(fft.rfftn(np.asarray(array, np.float32), shape))
+    spectrum = _transformed_planes(array, shape)
+    _along_first(_fft.FORWARD, spectrum, spectrum)
+    return spectrum
 
 
-def share_cores(fits: int) -> None:
-    """Tell the calling thread that it is one of so many that fit at once."""
-    _local.fits = fits
+def from_spectrum(spectrum: np.ndarray, shape: Sequence[int], out: np.ndarray) -> np.ndarray:
+    """Fill `out` with the start of the inverse transform. It may overwrite `spectrum`."""
+    spectrum = np.require(spectrum, np.complex64, "CW")
+    if not _is_compiled(shape, out.shape):
+        out[...] = fft.irfftn(spectrum, shape, overwrite_x=True)[tuple(map(slice, out.shape))]
+        return out
+    _along_first(_fft.INVERSE, spectrum, spectrum)
+    _planes(_fft.RESTORE_PLANES, out, spectrum, shape)
+    return out
 
 
-def _threads(elements: int) -> int:
-    if elements < _SHARED_FROM or getattr(_local, "busy", False):
-        return 1
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return min(max((cores or 1) // int(getattr(_local, "fits", 1)), 1), _MOST_THREADS)
+def filtered(
+    array: np.ndarray, response: np.ndarray, shape: Sequence[int], out: np.ndarray, conjugate: bool
+) -> np.ndarray:
+    """`from_spectrum` of the spectrum of `array` times `response`, or times its conjugate."""
+    if not (_is_compiled(shape, array.shape) and _is_compiled(shape, out.shape)):
+        spectrum = to_spectrum(array, shape)
+        spectrum *= response.conj() if conjugate else response
+        return from_spectrum(spectrum, shape, out)
+    spectrum, real = _transformed_planes(array, shape), np.isrealobj(response)
+    job = _fft.REAL_FILTER if real else _fft.CONJUGATE_FILTER if conjugate else _fft.FILTER
+    if response.shape != spectrum.shape:
+        response = np.broadcast_to(response, spectrum.shape)
+    _along_first(job, spectrum, np.require(response, np.float32 if real else np.complex64, "CW"))
+    _planes(_fft.RESTORE_PLANES, out, spectrum, shape)
+    return out
 
 
-@cache
-def _pool(process: int) -> ThreadPoolExecutor:
-    """A forked `process` has none of its parent's threads."""
-    return ThreadPoolExecutor(_MOST_THREADS, "robust-deconv")
+def _is_compiled(shape: Sequence[int], part: Sequence[int]) -> bool:
+    return len(shape) > 1 and min(part[-2:]) >= _fft.ROWS and all(map(_fft.radices_of, shape))
 
 
-def each(work: Callable[[Any], T], parts: Sequence[Any], elements: int) -> list[T]:
-    """`work` on each part, in threads if there are enough `elements` in all."""
-    count = min(_threads(elements), len(parts))
-    if count < 2:
-        return list(map(work, parts))
-    results: list[Any] = [None] * len(parts)
-    waiting = iter(list(enumerate(parts)))
-
-    def serve() -> None:
-        _local.busy = True  # The cores are all in use, so the work starts no threads of its own.
-        try:
-            for index, part in waiting:
-                results[index] = work(part)
-        finally:
-            _local.busy = False
-
-    helpers = [_pool(os.getpid()).submit(serve) for _ in range(count - 1)]
-    serve()
-    for helper in helpers:
-        if not helper.cancel():
-            helper.result()
-    return results
+def _parts(length: int, least: int, elements: int) -> list[tuple[int, int]]:
+    """Ranges that cover `length`. All but the last are a multiple of `least` long."""
+    units = length // least
+    count = min(2 * (elements // (2 * _PART)) or 1, units)
+    return list(pairwise([*(i * units // count * least for i in range(count)), length]))
 
 
-def side_by_side(tasks: Sequence[Iterator[None]], elements: int) -> Iterator[None]:
-    """Step independent `tasks` together. Those on many `elements` use every core by themselves."""
-    running, shared = list(tasks), _SHARED_FROM * (_PAIRED_FROM <= elements < 4 * _SHARED_FROM)
-    while running:
-        ended = each(lambda task: next(task, True), running, shared)
-        running = [task for task, end in zip(running, ended, strict=True) if not end]
-        yield
+def _transformed_planes(array: np.ndarray, shape: Sequence[int]) -> np.ndarray:
+    """The transform along all axes but the first."""
+    spectrum = np.empty((*shape[:-1], shape[-1] // 2 + 1), np.complex64)
+    spectrum[len(array) :] = 0
+    _planes(_fft.TRANSFORM_PLANES, np.require(array, np.float32, "CW"), spectrum, shape)
+    return spectrum
 
 
-def in_pieces(work: Callable[..., Any], *arguments: Any) -> float:
-    """An element-wise pass on contiguous arrays of one size, and the sum of what it returns.
+def _planes(job: int, array: np.ndarray, spectrum: np.ndarray, shape: Sequence[int]) -> None:
+    lengths, scale = (shape[-1], shape[1] if len(shape) == 3 else 1), 1 / prod(shape)
 
-    The pieces are the same for any number of threads, and so is the sum.
-    """
-    flat = [a.reshape(-1) if isinstance(a, np.ndarray) else a for a in arguments]
-    size = flat[0].size
-    if size <= _PIECE:
-        return float(work(*flat) or 0)
+    def work(part: tuple[int, int]) -> None:
+        real, transformed = (as_volume(a[slice(*part)]) for a in (array, spectrum))
+        _fft.run(job, transformed, real, 0, 0, scale, *_fft.plan(*lengths))
 
-    def piece(start: int) -> float:
-        part = slice(start, start + step)
-        return float(work(*(a[part] if isinstance(a, np.ndarray) else a for a in flat)) or 0)
-
-    step = -(-size // (2 * -(-size // (2 * _PIECE))))
-    return sum(each(piece, range(0, size, step), size))
+    least = _fft.ROWS if array.ndim == 2 else 1
+    each(work, _parts(len(array), least, array.size), array.size)
 
 
-def in_slabs(work: Callable[[int, int], float | None], rows: int, elements: int) -> float:
-    """The sum of `work(first, stop)` over `rows`. It may write one row to each side."""
-    step = max(-(-rows // 8), 2) if elements >= _SHARED_FROM else rows
-    # Slabs that touch never run together.
-    turns = (range(first, rows, 2 * step) for first in (0, step))
-    return sum(sum(each(lambda i: work(i, min(i + step, rows)) or 0, t, elements)) for t in turns)
+def _along_first(job: int, spectrum: np.ndarray, response: np.ndarray) -> None:
+    columns, factors = (a.reshape(1, len(a), -1) for a in (spectrum, response))
 
+    def work(part: tuple[int, int]) -> None:
+        _fft.run(job, columns, factors.view(np.float32), *part, 1.0, *_fft.plan(1, len(spectrum)))
 
-def groups_of_planes(space: Sequence[int]) -> list[slice]:
-    """Parts of a stack, each large enough for statistics of its own. An image is one part."""
-    count = min(max(prod(space) // _GROUP, 1), space[0]) if len(space) == 3 else 1
-    return [slice(i * space[0] // count, (i + 1) * space[0] // count) for i in range(count)]
-
-
-def transform_rows(rows: np.ndarray, out: np.ndarray) -> None:
-    """The real transform along the last axis."""
-    if ducc:
-        ducc.r2c(rows, axes=(rows.ndim - 1,), out=out)
-    else:
-        out[...] = fft.rfft(rows)
-
-
-def restore_rows(spectrum: np.ndarray, out: np.ndarray) -> None:
-    """The inverse of `transform_rows`."""
-    if ducc:
-        ducc.c2r(spectrum, (out.ndim - 1,), out.shape[-1], forward=False, inorm=2, out=out)
-    else:
-        out[...] = fft.irfft(spectrum, out.shape[-1])
-
-
-def transform_axis(spectrum: np.ndarray, axis: int, inverse: bool = False) -> None:
-    """The complex transform along `axis`, in place."""
-    if ducc:
-        ducc.c2c(spectrum, axes=(axis,), forward=not inverse, inorm=2 * inverse, out=spectrum)
-        return
-    done = (fft.ifft if inverse else fft.fft)(spectrum, axis=axis, overwrite_x=True)
-    if not np.may_share_memory(done, spectrum):
-        spectrum[...] = done
+    each(work, _parts(columns.shape[2], _fft.LANES, 2 * spectrum.size), 2 * spectrum.size)

@@ -8,7 +8,7 @@ from typing import Any, TypeVar, cast
 import numba
 import numpy as np
 
-from ._backend import in_pieces
+from ._parallel import in_pieces
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -16,13 +16,23 @@ F = TypeVar("F", bound=Callable[..., Any])
 _FAST_MATH = {"nnan", "ninf", "nsz", "contract", "reassoc"}
 
 
-def kernel(function: F) -> F:
+def kernel(function: F, **options: Any) -> F:
     """Compile on first use, without the GIL, and keep the result on disk where that is possible."""
-    options: dict[str, Any] = {"nogil": True, "fastmath": _FAST_MATH, "error_model": "numpy"}
+    options |= {"nogil": True, "fastmath": _FAST_MATH, "error_model": "numpy"}
     try:
         return cast(F, numba.njit(cache=True, **options)(function))
     except RuntimeError:  # No writable folder for the cache.
         return cast(F, numba.njit(**options)(function))
+
+
+def bare_kernel(function: F) -> F:
+    """A `kernel` that makes no arrays. Counting references to those it has would slow it."""
+    return kernel(function, _nrt=False)
+
+
+def inlined(function: F) -> F:
+    """A part of one kernel, which is not compiled by itself."""
+    return cast(F, numba.njit(inline="always")(function))
 
 
 def as_volume(array: np.ndarray) -> np.ndarray:

@@ -8,8 +8,8 @@ from math import prod
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ._backend import in_slabs
-from ._compiled import kernel
+from ._compiled import bare_kernel, inlined
+from ._parallel import in_slabs
 
 
 def median_of_three(array: np.ndarray, axis: int, reach: int = 1) -> np.ndarray:
@@ -33,7 +33,7 @@ def despeckled(frames: np.ndarray, ndim: int, reaches: tuple[int, ...] = (1,)) -
     return frames
 
 
-@kernel
+@bare_kernel
 def _spread(
     array: np.ndarray, out: np.ndarray, shift: int, highest: bool, first: int, stop: int
 ) -> None:
@@ -50,7 +50,7 @@ def _spread(
                 _pick(out[row, a:b], line[a + step : b + step], highest)
 
 
-@kernel
+@inlined
 def _pick(target: np.ndarray, other: np.ndarray, highest: bool) -> None:
     if highest:
         for i in range(len(target)):
@@ -80,13 +80,12 @@ def extreme(array: np.ndarray, pick: np.ufunc, radius: ArrayLike, ndim: int) -> 
     return array
 
 
-@kernel
+@bare_kernel
 def _mean_of_three(
-    array: np.ndarray, out: np.ndarray, z: int, y: int, first: int, stop: int
+    array: np.ndarray, out: np.ndarray, z: int, y: int, line: np.ndarray, first: int, stop: int
 ) -> None:
     """On the last axis, and with `z` and `y` on those too. Rows count on across the planes."""
     nz, ny, nx = array.shape
-    line = np.empty(nx + 2, array.dtype)
     inner, share = line[1:], np.float32(1 / (3 * (1 + 2 * z) * (1 + 2 * y)))
     for n in range(first, stop):
         k, j = divmod(n, ny)
@@ -106,8 +105,12 @@ def smoothed(array: np.ndarray, ndim: int | None = None) -> np.ndarray:
     ndim = ndim or array.ndim
     array = np.ascontiguousarray(array)
     out = np.empty_like(array)
+
+    def work(source: np.ndarray, target: np.ndarray, first: int, stop: int) -> None:
+        line = np.empty(source.shape[-1] + 2, source.dtype)
+        _mean_of_three(source, target, int(ndim > 2), int(ndim > 1), line, first, stop)
+
     volumes = (a.reshape(-1, *(1, 1, *a.shape)[-3:]) for a in (array, out))
     for source, target in zip(*volumes, strict=True) if array.size else ():
-        work = partial(_mean_of_three, source, target, int(ndim > 2), int(ndim > 1))
-        in_slabs(work, source.size // source.shape[-1], source.size)
+        in_slabs(partial(work, source, target), source.size // source.shape[-1], source.size)
     return out

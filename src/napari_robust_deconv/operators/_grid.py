@@ -2,22 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from math import prod
+from collections.abc import Sequence
 from typing import Literal
 
 import numpy as np
 from scipy import fft
 
 from . import _backend as backend
-
-#: A transform works on parts of about this many elements, which stay in cache between its axes.
-_PART = 1 << 16
-
-
-def _parts(length: int, elements: int) -> list[slice]:
-    step = -(-length // min(max(elements // _PART, 1), length))
-    return [slice(i, min(i + step, length)) for i in range(0, length, step)]
 
 
 class Grid:
@@ -48,14 +39,13 @@ class Grid:
 
     def to_spectrum(self, array: np.ndarray) -> np.ndarray:
         """The transform of `array`, which zeros complete to the domain."""
-        spectrum = self._transformed_planes(array)
-        self._along_first(spectrum, lambda lines, _: backend.transform_axis(lines, 0))
-        return spectrum
+        self.ffts += 1
+        return backend.to_spectrum(array, self.shape)
 
     def from_spectrum(self, spectrum: np.ndarray, first: Sequence[int] | None = None) -> np.ndarray:
         """The inverse transform, or its `first` pixels on each axis. It overwrites `spectrum`."""
-        self._along_first(spectrum, lambda lines, _: backend.transform_axis(lines, 0, True))
-        return self._restored_planes(spectrum, backend.empty(first or self.shape))
+        self.ffts += 1
+        return backend.from_spectrum(spectrum, self.shape, backend.empty(first or self.shape))
 
     def filter(
         self,
@@ -66,64 +56,9 @@ class Grid:
         out: np.ndarray | None = None,
     ) -> np.ndarray:
         """`from_spectrum` of the spectrum of `array` times `response`, or times its conjugate."""
-
-        def filtered(lines: np.ndarray, part: tuple[slice, ...]) -> None:
-            backend.transform_axis(lines, 0)
-            lines *= response[part].conj() if conjugate else response[part]
-            backend.transform_axis(lines, 0, True)
-
-        spectrum = self._transformed_planes(array)
-        if spectrum.ndim == 1:
-            spectrum *= response.conj() if conjugate else response
-        self._along_first(spectrum, filtered)
-        return self._restored_planes(
-            spectrum, backend.empty(first or self.shape) if out is None else out
-        )
-
-    def _along_first(
-        self, spectrum: np.ndarray, work: Callable[[np.ndarray, tuple[slice, ...]], None]
-    ) -> None:
-        if spectrum.ndim > 1:
-            parts = [(slice(None), p) for p in _parts(spectrum.shape[1], spectrum.size)]
-            backend.each(lambda part: work(spectrum[part], part), parts, 2 * spectrum.size)
-
-    def _transformed_planes(self, array: np.ndarray) -> np.ndarray:
-        """The transform along all axes but the first of several."""
-        self.ffts += 1
-        spectrum = backend.empty_spectrum(self.shape)
-        source, target = np.atleast_2d(np.asarray(array, np.float32), spectrum)
-        target[len(source) :] = 0
-
-        def transform(part: slice) -> None:
-            rows, planes = source[part], target[part]
-            if rows.shape[-1] < self.shape[-1]:
-                rows = backend.zeros((*rows.shape[:-1], self.shape[-1]))
-                rows[..., : source.shape[-1]] = source[part]
-            backend.transform_rows(rows, planes[tuple(map(slice, rows.shape[:-1]))])
-            if planes.ndim == 3:
-                planes[:, rows.shape[1] :] = 0
-                backend.transform_axis(planes, 1)
-
-        backend.each(transform, _parts(len(source), source.size), prod(self.shape))
-        return spectrum
-
-    def _restored_planes(self, spectrum: np.ndarray, array: np.ndarray) -> np.ndarray:
-        self.ffts += 1
-        first = array.shape
-        source, target = np.atleast_2d(np.asarray(spectrum, np.complex64), array)
-
-        def restore(part: slice) -> None:
-            planes, rows = source[part], target[part]
-            if planes.ndim == 3:
-                backend.transform_axis(planes, 1, True)
-            if first[-1] < self.shape[-1]:
-                rows = backend.empty((*rows.shape[:-1], self.shape[-1]))
-            backend.restore_rows(planes[tuple(map(slice, rows.shape[:-1]))], rows)
-            if first[-1] < self.shape[-1]:
-                target[part] = rows[..., : first[-1]]
-
-        backend.each(restore, _parts(len(target), target.size), prod(self.shape))
-        return array
+        self.ffts += 2
+        out = backend.empty(first or self.shape) if out is None else out
+        return backend.filtered(array, response, self.shape, out, conjugate)
 
     def embed(
         self, frames: np.ndarray, mode: Literal["constant", "edge"] = "constant"

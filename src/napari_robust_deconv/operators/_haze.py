@@ -13,14 +13,17 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from functools import partial, reduce
+from typing import Any
 
 import numpy as np
 from scipy import fft, sparse
 
 from . import _backend as backend
-from ._compiled import kernel
+from ._compiled import bare_kernel
 from ._convolution import Blur, core_radius, grid_for, transfer_function
 from ._grid import Grid
+from ._lanes import FLOATS, Index, Memory, vector_code
+from ._parallel import in_slabs
 
 _BIN = 4
 #: W falls from 1 to 0 between these shares of the coarse grid's highest frequency.
@@ -119,7 +122,17 @@ class _Axis:
         self.up = sparse.csr_array(weights[before : before + seen] / step, dtype=np.float32)
 
 
-@kernel
+@vector_code
+def _add_rows(array: Memory, out: Memory, target: Index, width: Index, *entries: Any) -> None:
+    """Add rows to that at `target`; each of the `entries` is a row's start, and then its weight."""
+    for i, fresh in width.blocks():
+        first, *more = (
+            array[at + i] * w for at, w in zip(entries[::2], entries[1::2], strict=True)
+        )
+        out[target + i] += sum(more, first) * fresh
+
+
+@bare_kernel
 def _mix(
     starts: np.ndarray,
     sources: np.ndarray,
@@ -130,18 +143,30 @@ def _mix(
     stop: int,
 ) -> None:
     """Add a sparse matrix times `array` to `out`, along their middle axes."""
+    _, height, width = array.shape
     for n in range(first, stop):
         k, j = divmod(n, out.shape[1])
-        row = out[k, j]
-        for entry in range(starts[j], starts[j + 1]):
-            weight, source = weights[entry], array[k, sources[entry]]
-            for i in range(len(row)):
-                row[i] += weight * source[i]
+        entry, end = starts[j], starts[j + 1]
+        while entry < end:
+            a, v = (k * height + sources[entry]) * width, weights[entry]
+            if width < FLOATS:
+                for i in range(width):
+                    out[k, j, i] += v * array[k, sources[entry], i]
+                entry += 1
+            elif entry + 4 > end:
+                _add_rows(array, out, n * width, width, a, v)
+                entry += 1
+            else:
+                b, w = (k * height + sources[entry + 1]) * width, weights[entry + 1]
+                c, x = (k * height + sources[entry + 2]) * width, weights[entry + 2]
+                d, y = (k * height + sources[entry + 3]) * width, weights[entry + 3]
+                _add_rows(array, out, n * width, width, a, v, b, w, c, x, d, y)
+                entry += 4
 
 
 def _add_product(matrix: sparse.csr_array, array: np.ndarray, out: np.ndarray) -> np.ndarray:
     work = partial(_mix, matrix.indptr, matrix.indices, matrix.data, array, out)
-    backend.in_slabs(work, len(out) * out.shape[1], max(array.size, out.size))
+    in_slabs(work, len(out) * out.shape[1], max(array.size, out.size))
     return out
 
 

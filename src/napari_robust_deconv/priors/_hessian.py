@@ -9,127 +9,105 @@ and unlike a quadratic penalty it lets peaks and edges stay sharp.
 
 from __future__ import annotations
 
-from functools import partial
-
 import numpy as np
 
-from ..operators._backend import in_slabs
-from ..operators._compiled import as_volume, in_halves, kernel, widened
+from ..operators._compiled import as_volume, bare_kernel, in_halves
 from ..operators._grid import Grid
+from ..operators._lanes import Index, Lanes, Memory, vector_code
 from ._base import Curvature
+from ._stencil import Reader, Tap, add_row, reader, summed, take_sum
 
 _SMOOTHING = 0.03
+_ROWS = ("own", "up", "down", "front", "back", "corner")
 
 
-@kernel
+@vector_code
+def _row(
+    u: Memory,
+    out: Memory,
+    weights: Memory,
+    room: Memory,
+    job: Index,
+    width: Index,
+    weight_row: Index,
+    lam: Lanes,
+    delta: Lanes,
+    has_yy: Lanes,
+    has_zz: Lanes,
+    *starts: Index,
+) -> None:
+    """`job` is 1 for a volume, plus 2 to put the norms in `out` in place of adding the gradient."""
+    for kind in job.cases(range(4)):
+        deep = kind % 2
+        rows = dict(zip(_ROWS[: 6 if deep else 3], starts, strict=False))
+
+        def differences(at: Reader, deep: int = deep) -> list[Lanes]:
+            """The norm; then xx, yy and xy; then zz, zx and zy."""
+            centre, down = at("own", 0), at("down", 0)
+            slope = at("own", 1) - centre
+            d = [slope + (at("own", -1) - centre), (at("up", 0) + down - centre * 2) * has_yy]
+            d.append(at("down", 1) - down - slope)
+            squares = delta * delta + d[0] * d[0] + d[1] * d[1] + d[2] * d[2] * 2
+            if deep:
+                back = at("back", 0)
+                d += [(at("front", 0) + back - centre * 2) * has_zz, at("back", 1) - back - slope]
+                d.append(at("corner", 0) - back - (down - centre))
+                squares += d[3] * d[3] + (d[4] * d[4] + d[5] * d[5]) * 2
+            return [squares.root(), *d]
+
+        def term(at: Reader, i: Index) -> tuple[Lanes, dict[Tap, Lanes]]:
+            (norm, *d), omega = differences(at), weights[weight_row + i] * lam
+            pull = omega / norm
+            xx, yy, xy, *rest = (a * pull * n for a, n in zip(d, (1, 1, 2, 1, 2, 2), strict=False))
+            forces = {("own", -1): xx, ("own", 0): xy - (xx + yy) * 2, ("own", 1): xx - xy}
+            forces |= {("up", 0): yy, ("down", 0): yy - xy, ("down", 1): xy}
+            if rest:
+                zz, zx, zy = rest
+                forces["own", 0] += zx + zy - zz * 2
+                forces["own", 1] -= zx
+                forces["down", 0] -= zy
+                forces |= {("front", 0): zz, ("back", 0): zz - zx - zy}
+                forces |= {("back", 1): zx, ("corner", 0): zy}
+            return omega * (norm - delta), forces
+
+        if kind < 2:
+            add_row(term, u, out, rows, width, room)
+            continue
+        for start, _ in (width - 2).blocks():
+            out[starts[0] + start + 1] = differences(reader(u, rows, start + 1))[0]
+
+
+@bare_kernel
 def _penalty(
     u: np.ndarray,
+    out: np.ndarray,
     weights: np.ndarray,
     lam: float,
     delta: float,
-    gradient: np.ndarray,
-    norms: np.ndarray,
+    norms: bool,
+    room: np.ndarray,
     first: int,
     stop: int,
 ) -> float:
     """For the planes from `first` to `stop`, or for those rows of a single plane."""
     nz, ny, nx = u.shape
-    n = nx - 2
-    # One row of each component, with zeros at both ends so that the adjoint needs no edge cases.
-    xx, yy, xy, zz, zx, zy = np.zeros((6, nx + 2), np.float32)
-    norm = np.empty(max(n, 0), np.float32)
-    two, floor = np.float32(2), np.float32(delta * delta)
-    total = 0.0
+    job, total = (nz > 1) + 2 * norms, 0.0
     for k in range(first, stop) if nz > 1 else range(0, 1):
-        k0, k1 = max(k - 1, 0), min(k + 1, nz - 1)
-        has_zz = np.float32(0 < k < nz - 1)
+        before, after, has_zz = (k > 0) * ny * nx, (k < nz - 1) * ny * nx, 1.0 * (0 < k < nz - 1)
         for j in range(0, ny) if nz > 1 else range(first, stop):
-            j0, j1 = max(j - 1, 0), min(j + 1, ny - 1)
-            has_yy = np.float32(0 < j < ny - 1)
-            row, up, down = u[k, j], u[k, j0], u[k, j1]
-            weight = weights[k % weights.shape[0], j % weights.shape[1]]
-            for i in range(n):
-                a = row[i] - two * row[i + 1] + row[i + 2]
-                b = has_yy * (up[i + 1] - two * row[i + 1] + down[i + 1])
-                c = (down[i + 2] - down[i + 1]) - (row[i + 2] - row[i + 1])
-                xx[i + 2], yy[i + 2], xy[i + 2] = a, b, c
-                norm[i] = a * a + b * b + two * c * c + floor
-            if nz > 1:
-                front, back, corner = u[k0, j], u[k1, j], u[k1, j1]
-                for i in range(n):
-                    a = has_zz * (front[i + 1] - two * row[i + 1] + back[i + 1])
-                    b = (back[i + 2] - back[i + 1]) - (row[i + 2] - row[i + 1])
-                    c = (corner[i + 1] - back[i + 1]) - (down[i + 1] - row[i + 1])
-                    zz[i + 2], zx[i + 2], zy[i + 2] = a, b, c
-                    norm[i] += a * a + two * (b * b + c * c)
-            for i in range(n):
-                norm[i] = np.sqrt(norm[i])
-            if norms.size:
-                for i in range(n):
-                    norms[k, j, i + 1] = norm[i]
-                continue
-            subtotal = np.float32(0)
-            for i in range(n):
-                omega = np.float32(lam) * widened(weight[i + 1])
-                subtotal += omega * (norm[i] - np.float32(delta))
-                norm[i] = omega / norm[i]
-            total += np.float64(subtotal)
-            for i in range(n):
-                xx[i + 2] *= norm[i]
-                yy[i + 2] *= norm[i]
-                xy[i + 2] *= two * norm[i]
-            out = gradient[k, j]
-            for i in range(nx):
-                out[i] += xx[i] + xx[i + 2] - two * (xx[i + 1] + yy[i + 1]) + xy[i + 1] - xy[i]
-            out = gradient[k, j1]
-            for i in range(nx):
-                out[i] += yy[i + 1] + xy[i] - xy[i + 1]
-            out = gradient[k, j0]
-            for i in range(nx):
-                out[i] += yy[i + 1]
-            if nz > 1:
-                for i in range(n):
-                    zz[i + 2] *= norm[i]
-                    zx[i + 2] *= two * norm[i]
-                    zy[i + 2] *= two * norm[i]
-                out = gradient[k, j]
-                for i in range(nx):
-                    out[i] += zx[i + 1] - zx[i] + zy[i + 1] - two * zz[i + 1]
-                out = gradient[k1, j]
-                for i in range(nx):
-                    out[i] += zz[i + 1] + zx[i] - zx[i + 1] - zy[i + 1]
-                out = gradient[k0, j]
-                for i in range(nx):
-                    out[i] += zz[i + 1]
-                out = gradient[k, j1]
-                for i in range(nx):
-                    out[i] -= zy[i + 1]
-                out = gradient[k1, j1]
-                for i in range(nx):
-                    out[i] += zy[i + 1]
+            own, up, down = (k * ny + j) * nx, (j > 0) * nx, (j < ny - 1) * nx
+            starts = (own, own - up, own + down, own - before, own + after, own + after + down)
+            row, has_yy = own if weights.size > nx else 0, 1.0 * (0 < j < ny - 1)
+            _row(u, out, weights, room, job, nx, row, lam, delta, has_yy, has_zz, *starts)
+            total += take_sum(room)
     return total
-
-
-_NOTHING = np.empty((0, 0, 0), np.float32)
-
-
-def _whole_penalty(
-    u: np.ndarray,
-    weights: np.ndarray,
-    lam: float,
-    delta: float,
-    gradient: np.ndarray,
-    norms: np.ndarray,
-) -> float:
-    u = as_volume(u)
-    work = partial(_penalty, u, weights, lam, delta, as_volume(gradient), as_volume(norms))
-    return in_slabs(work, u.shape[len(u) == 1], u.size)
 
 
 def hessian_norm(u: np.ndarray, delta: float) -> np.ndarray:
     """√(|∇²u|² + δ²) at each pixel."""
-    norms = np.full_like(u, delta)
-    _whole_penalty(u, np.zeros((1, 1, 1), np.uint16), 0.0, float(delta), _NOTHING, norms)
+    norms = np.empty_like(u)
+    summed(_penalty, u, norms, np.zeros((1, 1, 1), np.uint16), 0.0, float(delta), True)
+    norms[..., 0] = norms[..., -1] = delta
     return norms
 
 
@@ -149,7 +127,7 @@ class HessianPrior:
     def add(self, u: np.ndarray, gradient: np.ndarray) -> float:
         """R(u) − R(0); its gradient is added to `gradient`."""
         lam = float(min(self.lam, 1e12))
-        return _whole_penalty(u, self._weights, lam, self.delta, gradient, _NOTHING)
+        return summed(_penalty, u, gradient, self._weights, lam, self.delta, False)
 
     def curvature(self, u: np.ndarray) -> Curvature:
         omega = (self._weights.astype(np.uint32) << 16).view(np.float32)

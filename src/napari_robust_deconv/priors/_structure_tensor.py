@@ -9,16 +9,16 @@ keeps only the directions in which v does not change. Without it, filaments brea
 
 from __future__ import annotations
 
-from functools import partial
-
 import numpy as np
 
-from ..operators._backend import each, in_slabs
-from ..operators._compiled import kernel
+from ..operators._compiled import bare_kernel, kernel
 from ..operators._filters import smoothed
 from ..operators._grid import Grid
+from ..operators._lanes import Index, Lanes, Memory, vector_code
+from ..operators._parallel import each
 from ._base import Curvature
 from ._hessian import HessianPrior
+from ._stencil import Reader, Tap, add_row, summed, take_sum
 
 _MU_PER_LAM = 25.0
 _TAU, _FLAT = 0.02, 0.04
@@ -51,43 +51,53 @@ def _invert(J: np.ndarray, tau: float, flat: float, M: np.ndarray) -> None:
             M[row, i] = np.rint(scale * minors[row])
 
 
-@kernel
+@vector_code
+def _row(
+    u: Memory,
+    gradient: Memory,
+    M: Memory,
+    room: Memory,
+    size: Index,
+    own: Index,
+    plane: Index,
+    width: Index,
+    weight: Lanes,
+) -> None:
+    rows = {"own": own, "up": own - width, "down": own + width}
+    rows |= {"front": own - plane, "back": own + plane}
+    ahead, behind = (("back", 0), ("down", 0), ("own", 1)), (("front", 0), ("up", 0), ("own", -1))
+
+    def term(at: Reader, i: Index) -> tuple[Lanes, dict[Tap, Lanes]]:
+        a, b, c, d, e, f = (M[size * n + own + i] for n in range(6))
+
+        def times_M(z: Lanes, y: Lanes, x: Lanes) -> tuple[Lanes, ...]:
+            return a * z + d * y + e * x, d * z + b * y + f * x, e * z + f * y + c * x
+
+        z, y, x = times_M(*(at(*p) - at(*q) for p, q in zip(ahead, behind, strict=True)))
+        pulls = times_M(z * weight, y * weight, x * weight)
+        forces = dict(zip(ahead + behind, (*pulls, *(pull * -1 for pull in pulls)), strict=True))
+        return z * z + y * y + x * x, forces
+
+    add_row(term, u, gradient, rows, width, room)
+
+
+@bare_kernel
 def _penalty(
-    u: np.ndarray, M: np.ndarray, mu: float, gradient: np.ndarray, first: int, stop: int
+    u: np.ndarray,
+    gradient: np.ndarray,
+    M: np.ndarray,
+    mu: float,
+    room: np.ndarray,
+    first: int,
+    stop: int,
 ) -> float:
     nz, ny, nx = u.shape
-    n = max(nx - 2, 0)
-    pz, py, px = np.zeros((3, n), np.float32)
-    weight = np.float32(mu / (2 * _LEVELS) ** 2)
-    total = 0.0
+    weight, total = mu / (2 * _LEVELS) ** 2, 0.0
     for k in range(max(first, 1), min(stop, nz - 1)):
         for j in range(1, ny - 1):
-            front, back, up, down, row = u[k - 1, j], u[k + 1, j], u[k, j - 1], u[k, j + 1], u[k, j]
-            zz, yy, xx = M[0, k, j], M[1, k, j], M[2, k, j]
-            zy, zx, yx = M[3, k, j], M[4, k, j], M[5, k, j]
-            subtotal = np.float32(0)
-            for i in range(n):
-                a, b, c = np.float32(zz[i + 1]), np.float32(yy[i + 1]), np.float32(xx[i + 1])
-                d, e, f = np.float32(zy[i + 1]), np.float32(zx[i + 1]), np.float32(yx[i + 1])
-                z, y, x = back[i + 1] - front[i + 1], down[i + 1] - up[i + 1], row[i + 2] - row[i]
-                z, y, x = a * z + d * y + e * x, d * z + b * y + f * x, e * z + f * y + c * x
-                subtotal += z * z + y * y + x * x
-                pz[i] = weight * (a * z + d * y + e * x)
-                py[i] = weight * (d * z + b * y + f * x)
-                px[i] = weight * (e * z + f * y + c * x)
-            total += np.float64(subtotal)
-            _pull(gradient[k + 1, j, 1:], gradient[k - 1, j, 1:], pz)
-            _pull(gradient[k, j + 1, 1:], gradient[k, j - 1, 1:], py)
-            _pull(gradient[k, j, 2:], gradient[k, j], px)
-    return 0.5 * float(weight) * total
-
-
-@kernel
-def _pull(ahead: np.ndarray, behind: np.ndarray, force: np.ndarray) -> None:
-    for i in range(force.size):
-        ahead[i] += force[i]
-    for i in range(force.size):
-        behind[i] -= force[i]
+            _row(u, gradient, M, room, u.size, (k * ny + j) * nx, ny * nx, nx, weight)
+            total += take_sum(room)
+    return 0.5 * weight * total
 
 
 def _directions(v: np.ndarray) -> np.ndarray:
@@ -114,8 +124,8 @@ class StructureTensorPrior(HessianPrior):
         super().__init__(grid, 1.0, lam)
 
     def add(self, u: np.ndarray, gradient: np.ndarray) -> float:
-        work = partial(_penalty, u, self._M, _MU_PER_LAM * min(self.lam, 1e6), gradient)
-        return super().add(u, gradient) + in_slabs(work, len(u), u.size)
+        mu = _MU_PER_LAM * min(self.lam, 1e6)
+        return super().add(u, gradient) + summed(_penalty, u, gradient, self._M, mu)
 
     def curvature(self, u: np.ndarray) -> Curvature:
         mean = self._M[:3].mean(axis=0, dtype=np.float32) / _LEVELS

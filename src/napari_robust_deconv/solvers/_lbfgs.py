@@ -7,8 +7,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..operators._backend import empty, in_pieces
+from ..operators._backend import empty
 from ..operators._compiled import kernel, narrowed, widened
+from ..operators._parallel import in_pieces
 
 Objective = Callable[[np.ndarray], tuple[float, np.ndarray]]
 _SHORTENINGS = 12

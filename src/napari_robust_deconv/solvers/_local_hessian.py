@@ -13,9 +13,10 @@ from __future__ import annotations
 import numpy as np
 
 from ..objective._objective import RootObjective
-from ..operators._backend import empty, in_pieces
+from ..operators._backend import empty
 from ..operators._compiled import in_halves, kernel, widened
 from ..operators._filters import extreme, smoothed
+from ..operators._parallel import in_pieces
 from ._pcg import LinearMap
 
 #: Where x exceeds its own blurred image by this factor it is a point source, not a smooth field.

@@ -14,9 +14,9 @@ from scipy.spatial import KDTree
 
 from ..data._points import Flag, Points
 from ..objective._counts import Counts
-from ..operators._backend import each, groups_of_planes
 from ..operators._base import Operator
 from ..operators._filters import extreme, smoothed
+from ..operators._parallel import each, groups_of_planes
 from ..operators._resample import pooled
 from ._peaks import clipped_cores, local_level, lone_peaks, lone_pixels, spikes
 from ._shapes import Shapes

@@ -17,10 +17,11 @@ import numpy as np
 from scipy import fft, ndimage
 
 from ..calibration._psf_check import half_maximum_widths
-from ..operators._backend import in_slabs, zeros
+from ..operators._backend import zeros
 from ..operators._base import Operator
 from ..operators._compiled import as_volume
 from ..operators._convolution import OnOneGrid
+from ..operators._parallel import in_slabs
 from ._drawing import LOBES, draw, paste
 from ._stars import Stars
 

@@ -20,7 +20,7 @@ from ..data._settings import Settings
 from ..data._warnings import collected
 from ..methods._scene import restore
 from ..methods._tuning import Tuning
-from ..operators._backend import share_cores
+from ..operators._parallel import share_cores
 from ._allocator import reusing_freed_memory
 from ._grid import inside
 from ._joins import Feather

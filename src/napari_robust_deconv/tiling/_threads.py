@@ -11,7 +11,7 @@ from typing import Any
 
 from ..data._result import Progress, Result
 from ..data._warnings import collected
-from ..operators._backend import share_cores
+from ..operators._parallel import share_cores
 from ._allocator import release_freed_memory
 from ._task import Task, TileResult
 

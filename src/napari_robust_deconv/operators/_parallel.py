@@ -1,0 +1,107 @@
+"""How the work of one fit is shared among threads."""
+
+from __future__ import annotations
+
+import os
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+from math import prod
+from typing import Any, TypeVar
+
+import numpy as np
+
+T = TypeVar("T")
+
+#: Threads slow the work on fewer elements down.
+_SHARED_FROM, _PAIRED_FROM = 1 << 19, 1 << 15
+#: Element-wise passes take this many elements at a time, so that they stay in cache.
+_PIECE = 1 << 18
+_GROUP = 3 << 17
+_MOST_THREADS = 8
+
+_local = threading.local()
+
+
+def share_cores(fits: int) -> None:
+    """Tell the calling thread that it is one of so many that fit at once."""
+    _local.fits = fits
+
+
+def _threads(elements: int) -> int:
+    if elements < _SHARED_FROM or getattr(_local, "busy", False):
+        return 1
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return min(max((cores or 1) // int(getattr(_local, "fits", 1)), 1), _MOST_THREADS)
+
+
+@cache
+def _pool(process: int) -> ThreadPoolExecutor:
+    """A forked `process` has none of its parent's threads."""
+    return ThreadPoolExecutor(_MOST_THREADS, "robust-deconv")
+
+
+def each(work: Callable[[Any], T], parts: Sequence[Any], elements: int) -> list[T]:
+    """`work` on each part, in threads if there are enough `elements` in all."""
+    count = min(_threads(elements), len(parts))
+    if count < 2:
+        return list(map(work, parts))
+    results: list[Any] = [None] * len(parts)
+    waiting = iter(list(enumerate(parts)))
+
+    def serve() -> None:
+        _local.busy = True  # The cores are all in use, so the work starts no threads of its own.
+        try:
+            for index, part in waiting:
+                results[index] = work(part)
+        finally:
+            _local.busy = False
+
+    helpers = [_pool(os.getpid()).submit(serve) for _ in range(count - 1)]
+    serve()
+    for helper in helpers:
+        if not helper.cancel():
+            helper.result()
+    return results
+
+
+def side_by_side(tasks: Sequence[Iterator[None]], elements: int) -> Iterator[None]:
+    """Step independent `tasks` together. Those on many `elements` use every core by themselves."""
+    running, shared = list(tasks), _SHARED_FROM * (_PAIRED_FROM <= elements < 4 * _SHARED_FROM)
+    while running:
+        ended = each(lambda task: next(task, True), running, shared)
+        running = [task for task, end in zip(running, ended, strict=True) if not end]
+        yield
+
+
+def in_pieces(work: Callable[..., Any], *arguments: Any) -> float:
+    """An element-wise pass on contiguous arrays of one size, and the sum of what it returns.
+
+    The pieces are the same for any number of threads, and so is the sum.
+    """
+    flat = [a.reshape(-1) if isinstance(a, np.ndarray) else a for a in arguments]
+    size = flat[0].size
+    if size <= _PIECE:
+        return float(work(*flat) or 0)
+
+    def piece(start: int) -> float:
+        part = slice(start, start + step)
+        return float(work(*(a[part] if isinstance(a, np.ndarray) else a for a in flat)) or 0)
+
+    step = -(-size // (2 * -(-size // (2 * _PIECE))))
+    return sum(each(piece, range(0, size, step), size))
+
+
+def in_slabs(work: Callable[[int, int], float | None], rows: int, elements: int) -> float:
+    """The sum of `work(first, stop)` over `rows`. It may write one row to each side."""
+    step = max(-(-rows // 8), 2) if elements >= _SHARED_FROM else rows
+    # Slabs that touch never run together.
+    turns = (range(first, rows, 2 * step) for first in (0, step))
+    return sum(sum(each(lambda i: work(i, min(i + step, rows)) or 0, t, elements)) for t in turns)
+
+
+def groups_of_planes(space: Sequence[int]) -> list[slice]:
+    """Parts of a stack, each large enough for statistics of its own. An image is one part."""
+    count = min(max(prod(space) // _GROUP, 1), space[0]) if len(space) == 3 else 1
+    return [slice(i * space[0] // count, (i + 1) * space[0] // count) for i in range(count)]
