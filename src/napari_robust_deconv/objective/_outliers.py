@@ -11,16 +11,17 @@ from collections.abc import Callable
 from itertools import product
 
 import numpy as np
-from scipy import ndimage
 
 from ..operators._base import Operator
-from ..operators._filters import despeckled, extreme, smoothed
+from ..operators._compiled import as_volume
+from ..operators._filters import box_mean, despeckled, extreme, smoothed
 from ..operators._parallel import each, groups_of_planes
 from ..operators._varying import sharpest_psf
 from ._counts import Counts
 from ._passing import excesses
 from ._psf_error import WORST_PSF_ERROR
-from ._sharpness import Sharpness
+from ._sharpness import Sharpness, labelled
+from ._wings import add_wings
 
 #: A frame, and some of its planes.
 Planes = tuple[int, slice]
@@ -42,6 +43,7 @@ _CORES = (0.2, 0.45)
 _USUAL_HALO, _HALO_AMONG_HITS, _MANY_HITS = (0.6, _EVIDENCE), (0.95, 2.3), 0.1
 #: A diffraction ring has no halo of its own, and is at most this bright beside its star.
 _AIRY_RING = 0.06
+_SCATTER_SIDE = 15
 
 
 class OutlierSearch:
@@ -86,16 +88,21 @@ class OutlierSearch:
         known = valid & ~self.counts.saturated[at]
         peak = extreme(excess, np.maximum, 1, ndim)
 
-        def lacking(share: float, least: float) -> np.ndarray:
-            test = self._sharpness[at[0]].missing_halo
-            cores = (bright & (excess > level * peak) for level in _CORES)
-            tests = [test(light, variance, floor, core, known, share) > least for core in cores]
-            return np.asarray(np.any(tests, axis=0))
+        objects = [labelled(bright & (excess > level * peak), known) for level in _CORES]
+        lacks = np.zeros_like(bright)
 
-        lacks = lacking(*_USUAL_HALO)
+        def test(share: float, least: float) -> None:
+            for labels in objects:
+                asked = (labels > 0) & ~lacks
+                missing = self._sharpness[at[0]].missing_halo
+                lacks[asked] = missing(light, variance, floor, labels, asked, share) > least
+
+        test(*_USUAL_HALO)
         summits = bright & (excess == peak) & (np.square(excess) > 25 * variance)
         hits = np.count_nonzero(lacks & summits) / (np.count_nonzero(summits) + 10)
-        return lacking(*_HALO_AMONG_HITS) if hits > _MANY_HITS else lacks
+        if hits > _MANY_HITS:
+            test(*_HALO_AMONG_HITS)
+        return lacks
 
     def after_fit(self, m: np.ndarray, sure: np.ndarray | float = 0.0) -> np.ndarray:
         """Given the model m, which frees the pixels that it explains and shows fainter hits.
@@ -148,18 +155,14 @@ class OutlierSearch:
             hit |= self._sharpness[at[0]].loneness(excess, known, rise, suspect) > _EVIDENCE
             # Wings are judged by the fit alone, so a wrong PSF is allowed for.
             beyond_fit = z * np.sqrt(variance / (variance + np.square(WORST_PSF_ERROR * rise)))
-        z = z * hit
+        z = z[hit]
         threshold = _threshold(z, int(valid.sum()), self.beta)
         odds = (np.square(np.clip(z, 0, 1e6)) - np.float32(threshold**2)) / 2
-        weights = np.where(hit, 1 / (1 + np.exp(np.clip(odds, -20, 20))), np.float32(1))
-        touching = np.ones((1,) * (z.ndim - ndim) + (3,) * ndim, bool)
-        sure = ndimage.binary_propagation(weights < 0.01, touching, hit)
-        for _ in range(1 if rise is None else 2):
-            # Most pixels along a track or a large hit are wings, so less proves it there.
-            flanked = smoothed(sure.astype(np.float32), ndim) > 0.3
-            wing = beyond_fit > np.where(flanked, np.float32(self.beta / 3), np.float32(self.beta))
-            # A star beside a hit is no wing of it.
-            sure |= wing & (excess < 2 * extreme(excess * sure, np.maximum, 1, ndim))
+        weights = np.ones_like(excess)
+        weights[hit] = 1 / (1 + np.exp(np.clip(odds, -20, 20)))
+        sure = weights < 0.01
+        for planes in zip(*map(as_volume, (sure, hit, excess, beyond_fit)), strict=True):
+            add_wings(*planes, self.beta, 1 if rise is None else 2)
         weights[sure | self._dead(counts, -beyond_fit, variance)] = 0
         return weights
 
@@ -194,9 +197,8 @@ def _scatter(z: np.ndarray, valid: np.ndarray, ndim: int) -> np.ndarray:
 
     It is read from the negative z, which hits do not cause.
     """
-    size = (1,) * (z.ndim - ndim) + (15,) * ndim
-    roots = ndimage.uniform_filter(np.sqrt(np.maximum(-z, 0)), size)
-    roots /= ndimage.uniform_filter(valid.astype(np.float32), size) + np.float32(0.01)
+    roots = box_mean(np.sqrt(np.maximum(-z, 0)), _SCATTER_SIDE, ndim)
+    roots /= (1 if valid.all() else box_mean(valid, _SCATTER_SIDE, ndim)) + np.float32(0.01)
     # The mean is 0.41 for normal noise, and chance raises it by up to a seventh.
     return np.asarray(np.square(np.square(np.maximum(roots / np.float32(0.47), 1))))
 

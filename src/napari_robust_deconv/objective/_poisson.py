@@ -11,41 +11,50 @@ from __future__ import annotations
 import numpy as np
 
 from ..operators._backend import empty
-from ..operators._compiled import kernel
+from ..operators._compiled import bare_kernel
 from ..operators._parallel import in_pieces
 from ._counts import Counts
 
-
-@kernel
-def _ratio(m: np.ndarray, d: np.ndarray, out: np.ndarray) -> None:
-    for i in range(m.size):
-        out[i] = max(m[i] / max(d[i], np.float32(1)), np.float32(1e-6))
+#: The bits of √½ as a float32, and the step in them that doubles a number.
+_ROOT_HALF, _MANTISSA = 0x3F3504F3, 23
+_BLOCK = 2048
 
 
-@kernel
-def _likelihood(
+@bare_kernel
+def _block(
     m: np.ndarray, d: np.ndarray, w: np.ndarray, saturated: np.ndarray, z: np.ndarray
-) -> float:
-    """The weighted sum, given log(m / max(d, 1)) in z. Leaves its derivative by m in z."""
-    total = 0.0
+) -> np.float32:
+    """The library's logarithm is no vector code, and would lose the digits of t − log(1 + t)."""
+    total, one = np.float32(0), np.float32(1)
     for i in range(m.size):
-        weight = np.float32(0) if saturated[i] & (m[i] > d[i]) else w[i]
-        reference = max(d[i], np.float32(1))
-        # Near a ratio of 1, a series keeps the digits that float32 loses in the logarithm.
+        weight = w[i] * np.float32(~(saturated[i] & (m[i] > d[i])))
+        reference = max(d[i], one)
         t = (m[i] - reference) / reference
-        series = t * t * (np.float32(1 / 2) - t * (np.float32(1 / 3) - t * np.float32(1 / 4)))
-        gap = series if abs(t) < np.float32(0.02) else t - z[i]
-        total += weight * (reference * gap + (reference - d[i]) * z[i])
+        # The ratio is 2ᵉ (1 + f), and log(1 + f) = 2 artanh s.
+        bits = np.float32(max(m[i] / reference, np.float32(1e-6))).view(np.int32)
+        e = np.int32(np.int32(bits - np.int32(_ROOT_HALF)) >> np.int32(_MANTISSA))
+        f = np.int32(bits - np.int32(e << np.int32(_MANTISSA))).view(np.float32) - one
+        f = f if e else t
+        s = f / (np.float32(2) + f)
+        s2 = s * s
+        tail = np.float32(2 / 3) + s2 * (np.float32(2 / 5) + s2 * np.float32(0.29))
+        small = s * (f - s2 * tail)
+        log = np.float32(e) * np.float32(np.log(2)) + f - small
+        gap = t - log if e else small
+        total += weight * (reference * gap + (reference - d[i]) * log)
         z[i] = weight * (m[i] - d[i]) / m[i]
     return total
 
 
+@bare_kernel
 def _evaluate(
     m: np.ndarray, d: np.ndarray, w: np.ndarray, saturated: np.ndarray, z: np.ndarray
 ) -> float:
-    _ratio(m, d, z)
-    np.log(z, out=z)
-    return _likelihood(m, d, w, saturated, z)
+    """The weighted sum, less its value at m = max(d, 1). Its derivative by m goes to z."""
+    total = 0.0
+    for i in range(0, m.size, _BLOCK):
+        total += _block(m[i : i + _BLOCK], d[i:], w[i:], saturated[i:], z[i:])
+    return total
 
 
 class PoissonLikelihood:

@@ -17,7 +17,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import ndimage
 
-from ..operators._compiled import as_volume, kernel
+from ..operators._compiled import as_volume, bare_kernel
 
 #: Places tried for the point source, along each side of a pixel.
 _FINE = 3
@@ -44,30 +44,32 @@ def _fine_psf(plane: np.ndarray, narrowing: float) -> np.ndarray:
     return np.asarray(np.maximum(root, 0) ** 3)
 
 
-@kernel
+@bare_kernel
 def _caught(psf: np.ndarray, pixels: np.ndarray, y: int, x: int) -> float:
     """The light that `pixels` get from a point at (y, x), which is in fine steps."""
     total, half = 0.0, len(psf) // 2
     for n in range(len(pixels)):
-        total += psf[_FINE * pixels[n, 0] - y + half, _FINE * pixels[n, 1] - x + half]
+        total += psf[
+            np.uint64(_FINE * pixels[n, 0] - y + half), np.uint64(_FINE * pixels[n, 1] - x + half)
+        ]
     return total
 
 
-@kernel
-def _members(labels: np.ndarray, y: int, x: int, reach: int, out: np.ndarray) -> np.ndarray:
-    """The pixels of the object at (y, x) that lie within `reach` of it."""
+@bare_kernel
+def _members(labels: np.ndarray, y: int, x: int, reach: int, out: np.ndarray) -> int:
+    """List and count the pixels of the object at (y, x) that lie within `reach` of it."""
     count = 0
     for j in range(max(y - reach, 0), min(y + reach + 1, labels.shape[0])):
         for i in range(max(x - reach, 0), min(x + reach + 1, labels.shape[1])):
             if labels[j, i] == labels[y, x]:
                 out[count, 0], out[count, 1] = j, i
                 count += 1
-    return out[:count]
+    return count
 
 
-@kernel
-def _ring(core: np.ndarray, labels: np.ndarray, seen: np.ndarray, out: np.ndarray) -> np.ndarray:
-    """The plain pixels next to `core`; or next but one, as in one colour of a Bayer frame."""
+@bare_kernel
+def _ring(core: np.ndarray, labels: np.ndarray, seen: np.ndarray, out: np.ndarray) -> int:
+    """List and count the plain pixels next to `core`; or next but one, as in a Bayer colour."""
     count = 0
     for reach in (1, 2):
         for y, x in core:
@@ -80,10 +82,20 @@ def _ring(core: np.ndarray, labels: np.ndarray, seen: np.ndarray, out: np.ndarra
             break
     for j, i in out[:count]:
         seen[j, i] = False
-    return out[:count]
+    return count
 
 
-@kernel
+@bare_kernel
+def _summed(
+    data: np.ndarray, variance: np.ndarray, floor: float, pixels: np.ndarray
+) -> tuple[float, float]:
+    light, noise = 0.0, 0.0
+    for j, i in pixels:
+        light, noise = light + (data[j, i] - floor), noise + variance[j, i]
+    return light, noise
+
+
+@bare_kernel
 def _missing_halo(
     data: np.ndarray,
     variance: np.ndarray,
@@ -91,33 +103,33 @@ def _missing_halo(
     labels: np.ndarray,
     psf: np.ndarray,
     share: float,
+    places: np.ndarray,
+    seen: np.ndarray,
+    room: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """For one plane. `labels` is 0 between the objects, and negative where a pixel is unknown."""
-    seen, room = np.zeros(labels.shape, np.bool_), np.empty((2, _REACH**3, 2), np.int64)
-    for y, x in np.argwhere(labels > 0):
-        core = _members(labels, y, x, _STRETCH, room[0])
-        ring = _ring(core, labels, seen, room[1])
+    """For the `places` of one plane."""
+    for place in places:
+        y, x = divmod(place, labels.shape[1])
+        core = room[0, : _members(labels, y, x, _STRETCH, room[0])]
+        ring = room[1, : _ring(core, labels, seen, room[1])]
         if not len(ring):
             continue
-        light, noise = np.zeros(2), np.zeros(2)
-        for part, pixels in enumerate((core, ring)):
-            for j, i in pixels:
-                light[part] += data[j, i] - floor[y, x]
-                noise[part] += variance[j, i]
+        inner, inner_noise = _summed(data, variance, floor[y, x], core)
+        outer, outer_noise = _summed(data, variance, floor[y, x], ring)
         kappa, short = 1e3, 0.0
         for j, i in core:
             for a in range(_FINE * j - 1, _FINE * j + 2):
                 for b in range(_FINE * i - 1, _FINE * i + 2):
                     ratio = _caught(psf, ring, a, b) / (_caught(psf, core, a, b) + 1e-9)
                     kappa = min(kappa, share * ratio)
-            short = (kappa * light[0] - light[1]) / np.sqrt(kappa**2 * noise[0] + noise[1] + 1e-9)
+            short = (kappa * inner - outer) / np.sqrt(kappa**2 * inner_noise + outer_noise + 1e-9)
             if short < 1:  # Other places could only lower it.
                 break
         out[y, x] = short
 
 
-@kernel
+@bare_kernel
 def _pair(
     excess: np.ndarray, variance: np.ndarray, y: int, x: int, step: np.ndarray
 ) -> tuple[int, float, float]:
@@ -133,18 +145,19 @@ def _pair(
     return 0, 0.0, 0.0
 
 
-@kernel
+@bare_kernel
 def _loneness(
     excess: np.ndarray,
     variance: np.ndarray,
     rise: np.ndarray,
-    where: np.ndarray,
+    places: np.ndarray,
     rhos: np.ndarray,
     narrow_rhos: np.ndarray,
     out: np.ndarray,
 ) -> None:
     """For one plane. `variance` is negative where a pixel is unknown."""
-    for y, x in np.argwhere(where):
+    for place in places:
+        y, x = divmod(place, excess.shape[1])
         r0, v0 = excess[y, x], variance[y, x]
         axes, gaps, spreads, slope = 0, 0.0, 0.0, 0.0
         for s in range(len(_STEPS)):
@@ -172,6 +185,12 @@ def _neighbour_ratios(fine: np.ndarray) -> np.ndarray:
     return np.asarray(np.mean(sides, axis=0))
 
 
+def labelled(cores: np.ndarray, known: np.ndarray) -> np.ndarray:
+    """A number for each object in each plane; 0 between them, and −1 where a pixel is unknown."""
+    labels = np.array([ndimage.label(plane, np.ones((3, 3)))[0] for plane in as_volume(cores)])
+    return np.where(known | cores, labels.reshape(cores.shape), -1)
+
+
 class Sharpness:
     """The two tests, for a frame taken through `psf`, whose FWHM in a plane is `width`.
 
@@ -190,18 +209,20 @@ class Sharpness:
         data: np.ndarray,
         variance: np.ndarray,
         floor: np.ndarray,
-        cores: np.ndarray,
-        known: np.ndarray,
+        labels: np.ndarray,
+        asked: np.ndarray,
         share: float,
     ) -> np.ndarray:
-        """For the objects that `cores` form, against `share` of κ. Light counts from `floor`."""
+        """For the `asked` pixels of `labelled` objects, against `share` of κ.
+
+        Light counts from `floor`.
+        """
         out = np.zeros_like(data)
-        arrays = map(as_volume, (data, variance, floor, cores, known, out))
-        for d, v, level, core, seen, plane in zip(*arrays, strict=True):
-            labels = ndimage.label(core, np.ones((3, 3)))[0]
-            labels[~seen & ~core] = -1
-            _missing_halo(d, v, level, labels, self._narrow, share, plane)
-        return out
+        room = np.zeros(as_volume(data).shape[1:], bool), np.empty((2, _REACH**3, 2), np.int64)
+        arrays = map(as_volume, (data, variance, floor, labels, asked, out))
+        for *planes, where, plane in zip(*arrays, strict=True):
+            _missing_halo(*planes, self._narrow, share, np.flatnonzero(where), *room, plane)
+        return np.asarray(out[asked])
 
     def loneness(
         self, excess: np.ndarray, variance: np.ndarray, rise: np.ndarray, where: np.ndarray
@@ -214,5 +235,5 @@ class Sharpness:
         out = np.zeros_like(excess)
         arrays = map(as_volume, (excess, variance, rise, where, out))
         for r, v, height, asked, plane in zip(*arrays, strict=True):
-            _loneness(r, v, height, asked, self._rhos, self._narrow_rhos, plane)
+            _loneness(r, v, height, np.flatnonzero(asked), self._rhos, self._narrow_rhos, plane)
         return out

@@ -12,17 +12,98 @@ from ._compiled import bare_kernel, inlined
 from ._parallel import in_slabs
 
 
+@inlined
+def _combine(target: np.ndarray, tap: float, source: np.ndarray, first: bool) -> None:
+    if first:
+        for i in range(len(target)):
+            target[i] = tap * source[i]
+    else:
+        for i in range(len(target)):
+            target[i] += tap * source[i]
+
+
+@inlined
+def _middle(target: np.ndarray, a: np.ndarray, b: np.ndarray, c: np.ndarray) -> None:
+    for i in range(len(target)):
+        target[i] = max(min(a[i], c[i]), min(max(a[i], c[i]), b[i]))
+
+
+@bare_kernel
+def _slide(
+    array: np.ndarray,
+    out: np.ndarray,
+    index: np.ndarray,
+    taps: np.ndarray,
+    line: np.ndarray,
+    first: int,
+    stop: int,
+) -> None:
+    """Along the middle axis, which `index` pads; −1 there is a zero. No `taps` means a median."""
+    _, n, width = array.shape
+    reach = (len(index) - n) // 2
+    if width == 1:
+        for row in range(first, stop):
+            source, target = array[row].reshape(n), out[row].reshape(n)
+            _combine(line[reach : reach + n], np.float32(1), source, True)
+            for i in range(reach):
+                for j in (i, n + reach + i):
+                    line[j] = source[index[j]] if index[j] >= 0 else 0
+            for t in range(len(taps)):
+                _combine(target, taps[t], line[t:], t == 0)
+            if not len(taps):
+                _middle(target, line, source, line[2 * reach :])
+        return
+    for row in range(first, stop):
+        k, j = divmod(row, n)
+        for t in range(len(taps)):
+            tap = taps[t] * np.float32(index[j + t] >= 0)
+            _combine(out[k, j], tap, array[k, index[j + t]], t == 0)
+        if not len(taps):
+            _middle(out[k, j], array[k, index[j]], array[k, j], array[k, index[j + 2 * reach]])
+
+
+def _slid(array: np.ndarray, axis: int, index: np.ndarray, taps: ArrayLike) -> np.ndarray:
+    array, axis = np.require(array, np.result_type(array, np.float32), "CW"), axis % array.ndim
+    out, shape = np.empty_like(array), (-1, array.shape[axis], prod(array.shape[axis + 1 :]))
+    source, target, taps = array.reshape(shape), out.reshape(shape), np.asarray(taps, array.dtype)
+
+    def work(first: int, stop: int) -> None:
+        _slide(source, target, index, taps, np.empty(len(index), array.dtype), first, stop)
+
+    in_slabs(work, len(source) * (shape[1] if shape[2] > 1 else 1), array.size)
+    return out
+
+
+def correlated(array: np.ndarray, taps: np.ndarray, axis: int, mirror: bool = True) -> np.ndarray:
+    """With an odd number of `taps`. Beyond the edges lies the array's mirror image, or zeros."""
+    index, reach = np.arange(array.shape[axis]), len(taps) // 2
+    index = np.pad(index, reach, "symmetric") if mirror else np.pad(index + 1, reach) - 1
+    return _slid(array, axis, index, taps)
+
+
+def box_mean(array: np.ndarray, side: int, ndim: int) -> np.ndarray:
+    """Over an odd `side` on the last `ndim` axes."""
+    for axis in range(-ndim, 0):
+        array = correlated(array, np.full(side, 1 / side), axis)
+    return array
+
+
+def blurred(array: np.ndarray, sigmas: np.ndarray) -> np.ndarray:
+    """By a Gaussian that ends at 2.5 σ."""
+    for axis, sigma in enumerate(sigmas):
+        if reach := int(2.5 * sigma + 0.5):
+            taps = np.exp(-0.5 * np.square(np.arange(-reach, reach + 1) / sigma))
+            array = correlated(array, taps / taps.sum(), axis)
+    return array
+
+
 def median_of_three(array: np.ndarray, axis: int, reach: int = 1) -> np.ndarray:
     """The median of each pixel and the two that lie `reach` away on `axis`, edges mirrored."""
     n = array.shape[axis]
-    if n <= reach:
+    if n <= reach or not array.size:
         return array
     index = np.pad(np.arange(n), reach, "reflect")
-    before, after = array.take(index[:n], axis), array.take(index[-n:], axis)
-    low = np.minimum(before, after)
-    np.maximum(before, after, out=before)
-    np.minimum(before, array, out=before)
-    return np.asarray(np.maximum(low, before, out=low))
+    return _slid(array, axis, index, ()).astype(array.dtype, copy=False)
 
 
 def despeckled(frames: np.ndarray, ndim: int, reaches: tuple[int, ...] = (1,)) -> np.ndarray:

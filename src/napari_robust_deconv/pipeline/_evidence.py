@@ -15,7 +15,7 @@ from ..calibration._psf_check import half_maximum_widths
 from ..data._observation import Observation, Region
 from ..data._result import Result
 from ..objective._counts import VARIANCE_FLOOR
-from ..operators._filters import extreme
+from ..operators._filters import box_mean, extreme, smoothed
 
 HISTOGRAM_EDGES = np.linspace(-5, 5, 51)
 #: A residual beyond this many noise standard deviations is not noise.
@@ -137,8 +137,10 @@ def weigh(
     excess = np.where(kept[0], seen - model, 0)
     _add_hits(found, (seen - model) * outliers[0], seen - model, deviation, own, psf)
     # Summed over a wide empty background, a slight error in its level would outweigh the sources.
-    missed = ndimage.uniform_filter(excess / deviation, 3) * math.sqrt(3**model.ndim) > 2 * FAR
-    lit = ndimage.maximum_filter((strength > _FAINT) | missed, psf.shape) & own
+    missed = smoothed(excess / deviation) * math.sqrt(3**model.ndim) > 2 * FAR
+    lit = (
+        extreme((strength > _FAINT) | missed, np.maximum, np.array(psf.shape) // 2, psf.ndim) & own
+    )
     level = noise.background * int(lit.sum())
     found.flux_model = float(model.sum(dtype=float, where=lit)) - level
     found.flux_out = float(result.image.sum(dtype=float, where=lit)) - level
@@ -147,7 +149,7 @@ def weigh(
     found.flux_rejected = float((seen - model)[bright & own & outliers[0]].sum(dtype=float))
 
     # The model, unlike the data, has no hits.
-    tops = (strength > _BRIGHT) & own & (model == ndimage.maximum_filter(model, 5))
+    tops = (strength > _BRIGHT) & own & (model == extreme(model, np.maximum, 2, model.ndim))
     for centre in np.argwhere(tops)[np.argsort(-model[tops])[:_MOST_SOURCES]]:
         top = _window(centre, 1)
         found.cores += int(valid[0][top].sum())
@@ -175,7 +177,7 @@ def _add_residuals(
     # The cap keeps a few bright cores from passing for noise everywhere.
     capped = np.where(kept, np.clip(residuals, -4, 4), 0)
     found.squares += float(np.square(capped).sum(dtype=float))
-    pooled = 5 * ndimage.uniform_filter(capped, 5, axes=range(capped.ndim)[-2:])
+    pooled = 5 * box_mean(capped, 5, min(capped.ndim, 2))
     found.outshone += int((kept & (pooled < -FAR)).sum())
     # The pixels of one colour of a Bayer frame lie two apart.
     step = 1 if (kept[..., 1:] & kept[..., :-1]).any() else 2

@@ -5,9 +5,8 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import ndimage
 
-from ..operators._filters import extreme, smoothed
+from ..operators._filters import correlated, extreme, smoothed
 from ._hessian import hessian_norm
 
 
@@ -40,5 +39,5 @@ def _box_sum(array: np.ndarray, sides: np.ndarray) -> np.ndarray:
     for axis, side in enumerate(sides):
         offsets = np.arange(-np.ceil(side / 2), np.ceil(side / 2) + 1)
         shares = np.trim_zeros(np.clip((side + 1) / 2 - np.abs(offsets), 0, 1))
-        array = ndimage.correlate1d(array, shares, axis, mode="constant")
+        array = correlated(array, shares, axis, mirror=False)
     return array

@@ -136,7 +136,7 @@ class Lbfgs:
         for n, (_, y, sy) in reversed(list(enumerate(pairs))):
             alphas[n] = product / sy
             product = in_pieces(_turn, q, 1.0, -alphas[n], y, pairs[n - 1][0] if n else y)
-        in_pieces(_hold, q, held, q)
+        in_pieces(_hold, q, held, self.gradient)
         q, scale = self.precondition(q), self._scale
         product = scale * in_pieces(_along, q, pairs[0][1])
         for n, (s, _, sy) in enumerate(pairs, 1):

@@ -1,87 +1,127 @@
-"""The compiled loops that draw stamps. Every array has three axes of space here."""
+"""The compiled loops that draw and cut stamps. Every array has three axes of space here."""
 
 from __future__ import annotations
 
 import numpy as np
 
-from ..operators._compiled import kernel
+from ..operators._compiled import bare_kernel, kernel
+from ..operators._lanes import FLOATS, Index, Memory, vector_code
 
 #: The half-width of the Lanczos kernel.
 LOBES = 5
+_TAPS = 2 * LOBES
 
 
-@kernel
-def _taps(part: float) -> np.ndarray:
+@bare_kernel
+def _set_taps(part: float, taps: np.ndarray) -> None:
     """The weights of the samples round a place that lies `part` of a pixel past the middle one."""
     if part < 1e-5:
-        return np.ones(1, np.float32)
-    t = np.pi * (np.arange(1 - LOBES, LOBES + 1) - part)
-    taps = np.sin(t) * np.sin(t / LOBES) / (t * t)
-    return np.asarray(taps / taps.sum(), np.float32)
-
-
-@kernel
-def interpolate(psf: np.ndarray, origin: np.ndarray, squared: bool, out: np.ndarray) -> None:
-    """Fill `out` with the values of `psf` from the place `origin` on, or with their squares."""
-    low = np.floor(origin).astype(np.int64)
-    tz, ty, tx = _taps(origin[0] - low[0]), _taps(origin[1] - low[1]), _taps(origin[2] - low[2])
-    z0, y0, x0 = (
-        low[0] - (len(tz) - 1) // 2,
-        low[1] - (len(ty) - 1) // 2,
-        low[2] - (len(tx) - 1) // 2,
-    )
-    nz, ny, nx = out.shape
-    # In a box of its own, each pass over a plane is one long loop.
-    depth, height, width = nz + len(tz) - 1, ny + len(ty), nx + len(tx) - 1
-    box = np.zeros((depth, height, width), np.float32)
-    first, stop = max(-x0, 0), min(width, psf.shape[2] - x0)
-    for k in range(max(-z0, 0), min(depth, psf.shape[0] - z0) if stop > first else 0):
-        for j in range(max(-y0, 0), min(height, psf.shape[1] - y0)):
-            _add(box[k, j, first:stop], np.float32(1), psf[z0 + k, y0 + j, x0 + first :])
-    flat, plane = box.reshape(-1), np.empty(height * width, np.float32)
-    rows, done = np.empty((ny + 1) * width, np.float32), np.empty(ny * width, np.float32)
-    for k in range(nz):
-        _weigh(plane, tz, flat[k * len(plane) :], len(plane))
-        _weigh(rows, ty, plane, width)
-        _weigh(done, tx, rows, 1)
-        for j in range(ny):
-            line, target = done[j * width :], out[k, j]
-            for i in range(nx):
-                target[i] = line[i] * line[i] if squared else line[i]
-
-
-@kernel
-def _weigh(target: np.ndarray, taps: np.ndarray, source: np.ndarray, stride: int) -> None:
-    """target[i] = Σ taps[t] · source[i + t · stride]."""
-    if len(taps) == 1:
-        for i in range(len(target)):
-            target[i] = source[i]
+        taps[:] = 0
+        taps[LOBES - 1] = 1
         return
-    for i in range(len(target)):
-        total = np.float32(0)
-        for t in range(2 * LOBES):  # A fixed count and an unsigned index let it be vector code.
-            total += taps[t] * source[np.uint64(i + t * stride)]
-        target[i] = total
+    total = 0.0
+    for n in range(_TAPS):
+        t = np.pi * (n + 1 - LOBES - part)
+        taps[n] = (1 - 2 * (n % 2)) * np.sin(t / LOBES) / (t * t)
+        total += taps[n]
+    for n in range(_TAPS):
+        taps[n] /= total
 
 
-@kernel
+@vector_code
+def _weigh(line: Memory, taps: Memory, stride: Index, count: Index) -> None:
+    """line[i] = Σ taps[t] · line[i + t · stride], for `count` vectors."""
+    weights = [taps.spread(count * 0 + t, 1) for t in range(_TAPS)]
+    for n in count.count():
+        first, *more = (line[n * FLOATS + stride * t] * w for t, w in enumerate(weights))
+        line[n * FLOATS] = sum(more, first)
+
+
+@vector_code
+def _copy(source: Memory, i: Index, target: Memory, j: Index) -> None:
+    target[j] = source[i]
+
+
+@bare_kernel
+def _copy_row(source: np.ndarray, i: int, target: np.ndarray, j: int, count: int) -> None:
+    """It may spoil up to a vector's length beyond the row, where both arrays go on that far."""
+    if i + count + FLOATS <= source.size and j + count + FLOATS <= target.size:
+        for n in range(0, count, FLOATS):
+            _copy(source, i + n, target, j + n)
+    else:
+        for n in range(count):
+            target[j + n] = source[i + n]
+
+
+@bare_kernel
+def _fill_box(psf: np.ndarray, z0: int, y0: int, x0: int, box: np.ndarray) -> None:
+    """The `box` of `psf` that starts at a corner, with zeros outside it."""
+    depth, height, width = box.shape
+    source, target = psf.reshape(psf.size), box.reshape(box.size)
+    first, stop = max(-x0, 0), min(width, psf.shape[2] - x0)
+    for k in range(depth):
+        for j in range(height):
+            row = (k * height + j) * width
+            inside = 0 <= z0 + k < psf.shape[0] and 0 <= y0 + j < psf.shape[1] and first < stop
+            if inside:
+                start = ((z0 + k) * psf.shape[1] + y0 + j) * psf.shape[2] + x0
+                _copy_row(source, start + first, target, row + first, stop - first)
+            for i in range(first if inside else width):
+                box[k, j, i] = 0
+            for i in range(stop if inside else width, width):
+                box[k, j, i] = 0
+
+
+@bare_kernel
 def _add(target: np.ndarray, factor: np.float32, source: np.ndarray) -> None:
     for i in range(len(target)):
         target[i] += factor * source[i]
 
 
-@kernel
-def combine(bare: np.ndarray, moves: np.ndarray, weights: np.ndarray, out: np.ndarray) -> None:
-    """out = Σ weight · (`bare` from the corner `move` on)."""
-    out[:] = 0
-    for n in range(len(moves)):
-        z, y, x = moves[n]
-        for k in range(out.shape[0] if weights[n] else 0):
-            for j in range(out.shape[1]):
-                _add(out[k, j], weights[n], bare[z + k, y + j, x:])
+@bare_kernel
+def _draw(
+    psfs: np.ndarray,
+    origins: np.ndarray,
+    squared: bool,
+    moves: np.ndarray,
+    weights: np.ndarray,
+    out: np.ndarray,
+    box: np.ndarray,
+    room: np.ndarray,
+    taps: np.ndarray,
+    first: int,
+    stop: int,
+) -> None:
+    """The `box` is the start of the first line of `room`, so each pass over it is one long loop."""
+    (depth, height, width), (nz, ny, nx) = box.shape, out.shape[2:]
+    line, mixed, target = room[0], room[1], out.reshape(out.size)
+    plane, margin = height * width, moves[0]
+    planes = nz + 2 * margin[0]
+    for n in range(first, stop):
+        z, y, x = origins[n, 0] - margin[0], origins[n, 1] - margin[1], origins[n, 2] - margin[2]
+        z0, y0, x0 = int(np.floor(z)), int(np.floor(y)), int(np.floor(x))
+        reach = LOBES - 1
+        _fill_box(psfs[n % len(psfs)], z0 - reach * (depth > planes), y0 - reach, x0 - reach, box)
+        for axis, (part, stride) in enumerate(((z - z0, plane), (y - y0, width), (x - x0, 1))):
+            if axis or depth > planes:
+                _set_taps(part, taps)
+                _weigh(line, taps, stride, -(-planes * plane // FLOATS))
+        for i in range(planes * plane if squared else 0):
+            line[i] *= line[i]
+        used = mixed[: (nz - 1) * plane + (ny - 1) * width + nx]
+        for recipe in range(out.shape[1]):
+            used[:] = 0
+            for m in range(len(moves)):
+                if weights[n, recipe, m]:
+                    start = moves[m, 0] * plane + moves[m, 1] * width + moves[m, 2]
+                    _add(used, weights[n, recipe, m], line[start:])
+            stamp = (n * out.shape[1] + recipe) * nz * ny * nx
+            own = target[stamp : stop * out.shape[1] * nz * ny * nx]
+            for k in range(nz):
+                for j in range(ny):
+                    _copy_row(mixed, k * plane + j * width, own, (k * ny + j) * nx, nx)
 
 
-@kernel
 def draw(
     psfs: np.ndarray,
     origins: np.ndarray,
@@ -92,21 +132,20 @@ def draw(
     first: int,
     stop: int,
 ) -> None:
-    """For each source, one stamp for each row of its `weights`; `psfs` has one PSF, or one each."""
-    margin = moves[0]
-    shape = (
-        out.shape[2] + 2 * margin[0],
-        out.shape[3] + 2 * margin[1],
-        out.shape[4] + 2 * margin[2],
-    )
-    bare = np.empty(shape, np.float32)
-    for n in range(first, stop):
-        interpolate(psfs[n % len(psfs)], origins[n] - margin, squared, bare)
-        for row in range(out.shape[1]):
-            combine(bare, moves, weights[n, row], out[n, row])
+    """For each source, one stamp for each row of its `weights`; `psfs` has one PSF, or one each.
+
+    The PSF is interpolated from the source's place in `origins` on, and perhaps `squared`. A stamp
+    is a weighted sum of its `moves`.
+    """
+    shape = out.shape[2:] + 2 * moves[0] + _TAPS - 1
+    if out.shape[2] == psfs.shape[1] == 1:
+        shape[0] = 1
+    room = np.zeros((2, shape.prod() + _TAPS * shape[2] + 2 * FLOATS), np.float32)
+    box, taps = room[0, : shape.prod()].reshape(shape), np.empty(_TAPS, np.float32)
+    _draw(psfs, origins, squared, moves, weights, out, box, room, taps, first, stop)
 
 
-@kernel
+@bare_kernel
 def paste(image: np.ndarray, stamps: np.ndarray, corners: np.ndarray, wrap: bool) -> None:
     nz, ny, nx = image.shape
     for n in range(len(stamps)):
@@ -116,6 +155,18 @@ def paste(image: np.ndarray, stamps: np.ndarray, corners: np.ndarray, wrap: bool
                 if wrap:
                     for i in range(stamps.shape[3]):
                         image[z % nz, y % ny, (x + i) % nx] += stamps[n, k, j, i]
-                elif 0 <= z < nz and 0 <= y < ny:
-                    for i in range(max(-x, 0), min(stamps.shape[3], nx - x)):
-                        image[z, y, x + i] += stamps[n, k, j, i]
+                elif 0 <= z < nz and 0 <= y < ny and -stamps.shape[3] < x < nx:
+                    row = image[z, y, max(x, 0) : x + stamps.shape[3]]
+                    _add(row, np.float32(1), stamps[n, k, j, max(-x, 0) :])
+
+
+@kernel
+def gather(image: np.ndarray, corners: np.ndarray, stamps: np.ndarray) -> None:
+    """Copy into `stamps` what of each lies in `image`."""
+    nz, ny, nx = image.shape
+    for n in range(len(stamps)):
+        z, y, x = corners[n, 0], corners[n, 1], corners[n, 2]
+        for k in range(max(-z, 0), min(stamps.shape[1], nz - z)):
+            for j in range(max(-y, 0), min(stamps.shape[2], ny - y)):
+                for i in range(max(-x, 0), min(stamps.shape[3], nx - x)):
+                    stamps[n, k, j, i] = image[z + k, y + j, x + i]

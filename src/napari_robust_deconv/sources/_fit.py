@@ -14,11 +14,14 @@ from scipy.spatial import KDTree
 
 from ..data._points import Flag, Points
 from ..objective._counts import Counts
+from ..operators._backend import empty
 from ..operators._base import Operator
+from ..operators._compiled import kernel
 from ..operators._filters import extreme, smoothed
-from ..operators._parallel import each, groups_of_planes
+from ..operators._parallel import each, groups_of_planes, in_pieces
 from ..operators._resample import pooled
-from ._peaks import clipped_cores, local_level, lone_peaks, lone_pixels, spikes
+from ._level import local_level, unevenness
+from ._peaks import clipped_cores, lone_peaks, lone_pixels, spikes
 from ._shapes import Shapes
 from ._stamps import FWHM_PER_SD, Imager, cut
 from ._stars import Stars
@@ -35,13 +38,10 @@ _ROUNDS, _STEPS = 6, 8
 _CLOSEST = 0.6
 #: A source has settled when a step changes it by less than this share of its noise.
 _SETTLED = 0.4
-#: A background is uneven where it rises by this many times the noise of a pixel.
-_UNEVEN = 0.4
 #: The misfit at which a source cannot be told from the structure under it.
 _CLUTTERED = 0.1
 #: Under a PSF of this FWHM no source is as sharp as one pixel.
 _WELL_SAMPLED = 2.2
-_WING_ERROR = 1.0
 #: No PSF is known better than this, as a share of a source.
 _LEAST_MISFIT = 0.01
 #: Nor its width better than 3%, so a smaller shape is no size of the source's own.
@@ -53,6 +53,34 @@ _WRONG_PSF = 0.12
 def _filled(light: np.ndarray) -> np.ndarray:
     """Without dark diffraction rings, where a PSF is no better known than beside them."""
     return np.asarray(np.maximum(light, smoothed(light, min(light.ndim - 1, 2))))
+
+
+@kernel
+def _beside_sources(
+    data: np.ndarray,
+    base: np.ndarray,
+    light: np.ndarray,
+    w: np.ndarray,
+    residual: np.ndarray,
+    weight: np.ndarray,
+) -> None:
+    for i in range(data.size):
+        residual[i] = data[i] - base[i] - light[i]
+        # A bright source's wings are too little known to show the level under them.
+        weight[i] = w[i] / (base[i] + light[i] * light[i])
+
+
+@kernel
+def _above_level(
+    level: np.ndarray,
+    base: np.ndarray,
+    light: np.ndarray,
+    residual: np.ndarray,
+    variance: np.ndarray,
+) -> None:
+    for i in range(level.size):
+        residual[i] -= level[i]
+        variance[i] = base[i] + max(level[i], np.float32(0)) + max(light[i], np.float32(0))
 
 
 class SourceFit:
@@ -182,13 +210,12 @@ class SourceFit:
 
     def _left(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The data less the sources and the local level, their variance, and the first level."""
-        counts = self.counts
-        residual = counts.data - counts.base - self.light
-        # A bright source's wings are too little known to show the level under them.
-        weight = self._w / (counts.base + np.square(np.float32(_WING_ERROR) * self.light))
-        level = local_level(residual, weight, self.fwhm) if self._under is None else self._under
-        residual -= level
-        return residual, counts.base + level.clip(0) + self.light.clip(0), level[0]
+        base, light = self.counts.base, self.light
+        residual, variance = empty(light.shape), empty(light.shape)
+        in_pieces(_beside_sources, self.counts.data, base, light, self._w, residual, variance)
+        level = local_level(residual, variance, self.fwhm) if self._under is None else self._under
+        in_pieces(_above_level, level, base, light, residual, variance)
+        return residual, variance, level[0]
 
     def _near(self, position: np.ndarray, others: np.ndarray, fwhms: float) -> np.ndarray:
         distance = KDTree(others / self.fwhm).query(
@@ -221,9 +248,7 @@ class SourceFit:
 
     def _stepper(self) -> Stepper:
         residual, variance, level = self._left()
-        rise = level - extreme(level, np.minimum, np.rint(4 * self.fwhm).astype(int), level.ndim)
-        uneven = np.square(rise) > _UNEVEN**2 * (self.counts.base[0] + level.clip(0))
-        del rise
+        uneven = unevenness(level, self.counts.base[0], self.fwhm)
         weight = self._w / variance
         if self.fwhm[-2:].min() > _WELL_SAMPLED:
             # Hits on bright light are rejected only after a fit, but would spoil this one.

@@ -9,7 +9,7 @@ from scipy.spatial import KDTree
 from ..data._warnings import warn
 from ..operators._base import Operator
 from ..operators._compiled import as_volume, kernel
-from ..operators._filters import despeckled, extreme, smoothed
+from ..operators._filters import blurred, despeckled, extreme, smoothed
 from ._stars import Stars
 
 #: A peak stands alone if no path above `_RIDGE` of its height leads `_ALONE` FWHM away from it.
@@ -20,29 +20,8 @@ _SPIKE_FOOT, _SPIKE_REACH, _SURE_SPIKE = 0.25, 0.8, 10.0
 #: It is this many times as high as any ridge under it, which a crossing of two is not.
 _NO_CROSSING = 3.0
 _WIDE_TOP = 25
-#: The side of the boxes whose means make the local level, in FWHM.
-_LEVEL_BOX = 3.5
 #: The noise of the matched filter's finer scales, as a share of its whole noise.
 _FINE_NOISE = 0.5
-
-
-def local_level(frames: np.ndarray, weight: np.ndarray, fwhm: np.ndarray) -> np.ndarray:
-    """A weighted mean over some FWHM, made on a coarse grid."""
-    bins = np.maximum(np.rint(_LEVEL_BOX * fwhm / 3), 1).astype(int)
-    sums = np.array([frames * weight, weight])
-    for axis, step in enumerate(bins, 2):
-        sums = np.add.reduceat(sums, np.arange(0, sums.shape[axis], step), axis)
-    sums = ndimage.gaussian_filter(sums, (0, 0, *(0.45 * _LEVEL_BOX * fwhm / bins)), mode="nearest")
-    level = sums[0] / (sums[1] + np.float32(1e-30))
-    for axis, (step, n) in enumerate(zip(bins, frames.shape[1:], strict=True), 1):
-        place = np.clip((np.arange(n) + 0.5) / step - 0.5, 0, level.shape[axis] - 1)
-        low = place.astype(int)
-        share = (place - low).astype(np.float32).reshape(-1, *[1] * (level.ndim - 1 - axis))
-        rise = np.diff(level, axis=axis, append=level.take([-1], axis)).take(low, axis)
-        rise *= share
-        level = level.take(low, axis)
-        level += rise
-    return np.asarray(level)
 
 
 @kernel
@@ -98,7 +77,7 @@ def lone_peaks(
     z = flux * np.sqrt(information)
     peaks = _lone(z, fwhm, least)
     # On structure the finer scales tell a point best, though they keep less of its signal.
-    fine = z - ndimage.gaussian_filter(z, 0.6 * fwhm, truncate=2.5)
+    fine = z - blurred(z, 0.6 * fwhm)
     peaks = np.concatenate([peaks, _lone(fine / np.float32(_FINE_NOISE), fwhm, least)])
     peaks = peaks[np.sort(np.unique(peaks, axis=0, return_index=True)[1])]
     twins = KDTree(peaks / fwhm).query_pairs(0.7, output_type="ndarray")

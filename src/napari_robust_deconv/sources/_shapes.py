@@ -11,6 +11,7 @@ from functools import cached_property
 import numpy as np
 from scipy.spatial import KDTree
 
+from ..operators._compiled import kernel
 from ._stamps import FWHM_PER_SD
 from ._stars import Stars
 
@@ -32,6 +33,21 @@ _EVIDENCE, _EVIDENCE_IF_UNEVEN = 2.5, 0.7
 
 def _diagonal(matrices: np.ndarray) -> np.ndarray:
     return np.asarray(np.einsum("...ii->...i", matrices))
+
+
+@kernel
+def _median(values: np.ndarray) -> np.ndarray:
+    """Along the second of four axes, which is short."""
+    n, count, rows, columns = values.shape
+    out, ordered = np.empty((n, rows, columns)), np.empty(count)
+    for star, row, column in np.ndindex(out.shape):
+        for i in range(count):
+            ordered[i] = values[star, i, row, column]
+            for j in range(i, 0, -1):
+                a, b = ordered[j - 1], ordered[j]
+                ordered[j - 1], ordered[j] = min(a, b), max(a, b)
+        out[star, row, column] = (ordered[(count - 1) // 2] + ordered[count // 2]) / 2
+    return out
 
 
 class Shapes:
@@ -56,10 +72,10 @@ class Shapes:
             return
         tree = KDTree(peers.position / fwhm)
         near = tree.query(stars.position / fwhm, min(_PEERS, len(peers)))[1]
-        typical = np.median(peers.own_shape[near], axis=1)
+        typical = _median(peers.own_shape[near])
         apart = np.abs(peers.own_shape[near] - typical[:, None])
         # A few may agree by chance, so among few every one must.
-        spread = 1.48 * np.median(apart, axis=1) if len(peers) > 6 else apart.max(axis=1)
+        spread = 1.48 * _median(apart) if len(peers) > 6 else apart.max(axis=1)
         variances = np.square(peers.shape_err[near]) + np.square(spread.clip(0.02)[:, None])
         z, widths = typical * np.sqrt(np.sum(1 / variances, axis=1)), np.eye(len(fwhm), dtype=bool)
         sure = np.square(_diagonal(z)).sum(axis=1) > 8 + len(fwhm)

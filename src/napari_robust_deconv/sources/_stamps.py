@@ -22,7 +22,7 @@ from ..operators._base import Operator
 from ..operators._compiled import as_volume
 from ..operators._convolution import OnOneGrid
 from ..operators._parallel import in_slabs
-from ._drawing import LOBES, draw, paste
+from ._drawing import LOBES, draw, gather, paste
 from ._stars import Stars
 
 FWHM_PER_SD = 2.355
@@ -49,13 +49,9 @@ def _aliasing(array: np.ndarray) -> float:
 
 def cut(image: np.ndarray, centres: np.ndarray, radius: np.ndarray) -> np.ndarray:
     """(n, pixels): the stamps of `image` round `centres`, zero outside it."""
-    index, inside = np.zeros((len(centres), 1), int), np.ones((len(centres), 1), bool)
-    for centre, r, length in zip(centres.T, radius, image.shape, strict=True):
-        line = (centre[:, None] + np.arange(-r, r + 1))[:, None]
-        size = (len(line), index.shape[1] * line.shape[-1])
-        index = (index[..., None] * length + line.clip(0, length - 1)).reshape(size)
-        inside = (inside[..., None] & (line >= 0) & (line < length)).reshape(size)
-    return np.asarray(image.reshape(-1)[index] * inside)
+    stamps = np.zeros((len(centres), *_in_three(2 * radius + 1, 1)), image.dtype)
+    gather(as_volume(np.ascontiguousarray(image)), _in_three(centres - radius), stamps)
+    return stamps.reshape(len(centres), int(np.prod(2 * radius + 1)))
 
 
 def _in_three(rows: np.ndarray, fill: int = 0) -> np.ndarray:
@@ -141,7 +137,7 @@ class Imager:
         out = np.empty((*recipes.shape[:2], *_in_three(2 * radius + 1, 1)), np.float32)
         recipes = np.ascontiguousarray(recipes)
         work = partial(draw, samples, origins, self._by_root, self._moves, recipes, out)
-        in_slabs(work, len(out), 2 * out.size)
+        in_slabs(work, len(out), 4 * out.size)
         return out
 
     def is_slower_than_blurring(self, count: int) -> bool:

@@ -9,12 +9,12 @@ for each adds to the flux's error.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 from scipy.spatial import KDTree
-from scipy.stats import chi2
+from scipy.special import chdtri
 
+from ._equations import Equations, add_gram
 from ._stamps import Imager, batches, cut
 from ._stars import Stars
 
@@ -39,32 +39,9 @@ def stamp_radius(imager: Imager) -> np.ndarray:
     return np.asarray(radius.astype(int) * imager.spread)
 
 
-@dataclass
-class _Equations:
-    """Normal equations N p = b, with χ² at p = 0 over so many pixels."""
-
-    N: np.ndarray
-    b: np.ndarray
-    chi2: np.ndarray
-    pixels: np.ndarray
-
-    def solve(self, free: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """p and its covariance, with only the `free` unknowns, of shape (n, unknowns)."""
-        scale = free / np.sqrt(np.einsum("nii->ni", self.N) + 1e-30)
-        outer = scale[:, :, None] * scale[:, None]
-        ridge = np.eye(free.shape[1]) * np.where(free, 1e-5, 1)[:, None]
-        covariance = np.linalg.inv(self.N * outer + ridge) * outer
-        return np.einsum("nij,nj->ni", covariance, self.b), covariance
-
-    def gains(self, order: np.ndarray) -> np.ndarray:
-        """The fall in χ² as each unknown in turn is freed, summed."""
-        N = self.N[:, order[:, None], order]
-        scale = 1 / np.sqrt(np.einsum("nii->ni", N) + 1e-30)
-        root = np.linalg.cholesky(
-            N * scale[:, :, None] * scale[:, None] + 1e-5 * np.eye(len(order))
-        )
-        parts = np.linalg.solve(root, (self.b[:, order] * scale)[..., None])[..., 0]
-        return np.asarray(np.cumsum(np.square(parts), axis=1))
+def _offsets(radius: np.ndarray) -> np.ndarray:
+    """(pixels, axes): from a stamp's centre."""
+    return np.asarray(np.indices(2 * radius + 1).reshape(len(radius), -1).T - radius)
 
 
 class Stepper:
@@ -100,7 +77,7 @@ class Stepper:
         for zoom, count in np.unique([moved.zoom, counts], axis=1).T:
             alike = np.flatnonzero((moved.zoom == zoom) & (counts == count))
             pixels = sum(int(np.prod(2 * zoom * stamp_radius(i) + 1)) for i in self.imagers)
-            for part in (alike[batch] for batch in batches(len(alike), 8 * pixels)):
+            for part in (alike[batch] for batch in batches(len(alike), 4 * pixels)):
                 own, shape = moved[part], usual[which[part]]
                 neighbours = [stars[index] for index in near[part, :count].T]
                 equations = self._equations(own, shape, neighbours)
@@ -138,14 +115,15 @@ class Stepper:
         """The quadratic's terms, in the scene's directions, since a frame may be turned."""
         corners = stars.position[0] + np.eye(len(radius) + 1, len(radius), -1)
         on_frame = imager.operator.to_frame(imager.frame, corners)
-        offsets = np.indices(2 * radius + 1).reshape(len(radius), -1).T - radius
+        offsets = _offsets(radius)
         t = (offsets @ np.linalg.inv(on_frame[1:] - on_frame[0])).T
         terms = [np.ones(len(offsets)), *t[self.axes], *(t[i] * t[j] for i, j in self.pairs)]
         return np.array(terms, np.float32)
 
-    def _equations(self, stars: Stars, usual: np.ndarray, neighbours: list[Stars]) -> _Equations:
+    def _equations(self, stars: Stars, usual: np.ndarray, neighbours: list[Stars]) -> Equations:
         """Linearised at the `usual` shape, with each source's own light put back."""
-        frames, n = [], len(stars)
+        n, unknowns = len(stars), self._own + len(neighbours) * (1 + len(self.axes))
+        gram, pixels = np.zeros((n, unknowns + 1, unknowns + 1)), np.zeros(n, int)
         for imager, residual, weight in zip(self.imagers, self.residual, self.weight, strict=True):
             radius, centres = stars.zoom[0] * stamp_radius(imager), imager.centres(stars.position)
             terms = np.broadcast_to(imager.terms[1:], (n, *imager.terms[1:].shape))
@@ -155,27 +133,28 @@ class Stepper:
             for others in neighbours:
                 columns += self._columns(imager, others, recipes[:, :0], centres, radius)
             columns.append(cut(residual, centres, radius) + stars.flux[:, None] * light)
-            offsets = np.indices(2 * radius + 1).reshape(len(radius), -1).T - radius
-            inside = np.flatnonzero(np.linalg.norm(offsets / (radius + 0.5), axis=1) < 1)
-            root = np.sqrt(cut(weight, centres, radius)[:, inside])
-            J = np.empty((n, len(columns), len(inside)))
-            for row, column in enumerate(columns):
-                np.multiply(column[..., inside], root, out=J[:, row])
-            frames.append((J @ J.swapaxes(1, 2), np.count_nonzero(root, axis=1)))
-        gram, pixels = (np.sum(part, axis=0) for part in zip(*frames, strict=True))
-        return _Equations(gram[:, :-1, :-1], gram[:, :-1, -1], gram[:, -1, -1], pixels)
+            inside = np.flatnonzero(np.linalg.norm(_offsets(radius) / (radius + 0.5), axis=1) < 1)
+            stacked, w = (
+                np.empty((len(columns), *light.shape), np.float32),
+                cut(weight, centres, radius),
+            )
+            for row, column in zip(stacked, columns, strict=True):
+                row[:] = column
+            add_gram(stacked, w, inside, gram)
+            pixels += np.count_nonzero(w[:, inside], axis=1)
+        return Equations(gram[:, :-1, :-1].copy(), gram[:, :-1, -1].copy(), gram[:, -1, -1], pixels)
 
     def _choose(
-        self, equations: _Equations, uneven: np.ndarray, close: np.ndarray
+        self, equations: Equations, uneven: np.ndarray, close: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The unknowns to free; those if the shape must be one; and χ² per pixel with all free."""
         n, count = equations.b.shape
         always = np.r_[0, self._move, self._own : count]
         free, gain = np.zeros((2, 3, count), bool), np.empty((2, 3, n))
         cost = np.zeros((2, 3, 1))
-        cost[1] += chi2.isf(_FALSE_SHAPE, len(self._shape))
-        cost[:, 1:] += chi2.isf(_FALSE_BACKGROUND, len(self._plane))
-        cost[:, 2] += chi2.isf(_FALSE_BACKGROUND, len(self._bend))
+        cost[1] += chdtri(len(self._shape), _FALSE_SHAPE)
+        cost[:, 1:] += chdtri(len(self._plane), _FALSE_BACKGROUND)
+        cost[:, 2] += chdtri(len(self._bend), _FALSE_BACKGROUND)
         for shaped in (0, 1):
             first = np.r_[always, self._shape] if shaped else always
             order = np.r_[first, self._plane, self._bend]
@@ -205,13 +184,13 @@ class Stepper:
         return matrix
 
     def _updated(
-        self, stars: Stars, usual: np.ndarray, equations: _Equations, close: np.ndarray
+        self, stars: Stars, usual: np.ndarray, equations: Equations, close: np.ndarray
     ) -> Stars:
         centres = self.imagers[0].centres(stars.position)
         stars.uneven = cut(self.uneven, centres, np.zeros(len(self.fwhm), int))[:, 0]
         free, with_shape, scatter = self._choose(equations, stars.uneven, close)
-        p, covariance = equations.solve(with_shape)
-        errors = np.sqrt(np.einsum("nii->ni", covariance))
+        p, variance = equations.solve(with_shape)
+        errors = np.sqrt(variance)
         size = np.maximum(p[:, :1], errors[:, :1] + 1e-30)
         errors *= np.sqrt(scatter[:, None])
         with_shape[:, self._bend] = False
@@ -220,8 +199,8 @@ class Stepper:
         stars.shape_err = self._as_matrix(errors[:, self._shape] / size)
         if stars.pinned.any():
             free[np.ix_(self._stays(stars, *equations.solve(free), scatter), self._move)] = False
-        p, covariance = equations.solve(free)
-        errors = np.sqrt(np.einsum("nii->ni", covariance))
+        p, variance = equations.solve(free)
+        errors = np.sqrt(variance)
         size = np.maximum(np.maximum(p[:, :1], 0.5 * stars.flux[:, None]), errors[:, :1] + 1e-30)
         stars.strength = p[:, 0] / (errors[:, 0] + 1e-30)
         errors *= np.sqrt(self._patchy(scatter))[:, None]
@@ -239,10 +218,10 @@ class Stepper:
         return stars
 
     def _stays(
-        self, stars: Stars, p: np.ndarray, covariance: np.ndarray, scatter: np.ndarray
+        self, stars: Stars, p: np.ndarray, variance: np.ndarray, scatter: np.ndarray
     ) -> np.ndarray:
         """Which sources are at a given position that the data do not contradict."""
-        variance = np.einsum("nii->ni", covariance)[:, self._move] * scatter[:, None]
+        variance = variance[:, self._move] * scatter[:, None]
         pull = np.sum(np.square(p[:, self._move]) / (variance + 1e-30), axis=1)
-        sure = (pull > chi2.isf(_FALSE_SHAPE, len(self._move))) & (stars.significance > 5)
+        sure = (pull > chdtri(len(self._move), _FALSE_SHAPE)) & (stars.significance > 5)
         return np.asarray(np.all(stars.position == stars.given, axis=1) & ~sure)

@@ -1,0 +1,103 @@
+"""The smooth level that sources stand on."""
+
+from __future__ import annotations
+
+from functools import partial
+
+import numpy as np
+from scipy import ndimage
+
+from ..operators._backend import empty, zeros
+from ..operators._compiled import as_volume, bare_kernel
+from ..operators._filters import extreme
+from ..operators._parallel import in_slabs
+
+#: The side of the boxes whose means make the local level, in FWHM.
+_LEVEL_BOX = 3.5
+#: A background is uneven where it rises by so many times a pixel's noise, within so many FWHM.
+_UNEVEN, _UNEVEN_WITHIN = 0.4, 4
+
+
+@bare_kernel
+def _bin_rows(
+    frame: np.ndarray, weight: np.ndarray, z: int, y: int, sums: np.ndarray, first: int, stop: int
+) -> None:
+    """Add up z planes and y rows: of weighted values, and of weights."""
+    for n in range(first, stop):
+        a, b = divmod(n, sums.shape[2])
+        values, weights = sums[0, a, b], sums[1, a, b]
+        for k in range(a * z, min(a * z + z, frame.shape[0])):
+            for j in range(b * y, min(b * y + y, frame.shape[1])):
+                v, w = frame[k, j], weight[k, j]
+                for i in range(len(v)):
+                    values[i] += v[i] * w[i]
+                    weights[i] += w[i]
+
+
+@bare_kernel
+def _stretch_rows(
+    coarse: np.ndarray, z: int, y: int, out: np.ndarray, first: int, stop: int
+) -> None:
+    """Interpolate between the bins of z planes and y rows."""
+    nz, ny, _ = coarse.shape
+    for n in range(first, stop):
+        k, j = divmod(n, out.shape[1])
+        s, t = min(max((k + 0.5) / z - 0.5, 0), nz - 1), min(max((j + 0.5) / y - 0.5, 0), ny - 1)
+        k0, j0, k1, j1 = int(s), int(t), min(int(s) + 1, nz - 1), min(int(t) + 1, ny - 1)
+        a, b, c, d, row = coarse[k0, j0], coarse[k0, j1], coarse[k1, j0], coarse[k1, j1], out[k, j]
+        deep, down = np.float32(s - k0), np.float32(t - j0)
+        for i in range(len(row)):
+            front = a[i] + down * (b[i] - a[i])
+            row[i] = front + deep * (c[i] + down * (d[i] - c[i]) - front)
+
+
+def local_level(frames: np.ndarray, weight: np.ndarray, fwhm: np.ndarray) -> np.ndarray:
+    """A weighted mean over some FWHM, made on a coarse grid."""
+    bins = np.maximum(np.rint(_LEVEL_BOX * fwhm / 3), 1).astype(int)
+    (z, y, x), out = (1, 1, *bins.tolist())[-3:], empty(frames.shape)
+    for frame, w, level in zip(*(map(as_volume, a) for a in (frames, weight, out)), strict=True):
+        nz, ny, nx = frame.shape
+        sums = zeros((2, -(-nz // z), -(-ny // y), -(-nx // x) * x))
+        in_slabs(partial(_bin_rows, frame, w, z, y, sums), sums[0, ..., 0].size, frame.size)
+        sums = sum((sums[..., i::x] for i in range(1, x)), sums[..., ::x])
+        widths = (0, 0, 0, *(0.45 * _LEVEL_BOX * fwhm / bins))[-4:]
+        sums = ndimage.gaussian_filter(sums, widths, mode="nearest")
+        coarse = sums[0] / (sums[1] + np.float32(1e-30))
+        place = np.clip((np.arange(nx) + 0.5) / x - 0.5, 0, coarse.shape[2] - 1)
+        low, share = place.astype(int), (place % 1).astype(np.float32)
+        high = coarse.take(low + 1, 2, mode="clip")
+        coarse = coarse.take(low, 2) * (1 - share) + high * share
+        in_slabs(partial(_stretch_rows, coarse, z, y, level), nz * ny, frame.size)
+    return out
+
+
+def unevenness(level: np.ndarray, base: np.ndarray, fwhm: np.ndarray) -> np.ndarray:
+    """Where one frame's `level` has structure. `base` is the variance of its empty pixels."""
+    # Its lowest values are the smoothest, so a sparse sample finds them.
+    steps = np.maximum(fwhm.astype(int), 1)
+    lowest = level[tuple(slice(None, None, step) for step in steps)]
+    lowest = extreme(lowest, np.minimum, np.rint(_UNEVEN_WITHIN * fwhm / steps), level.ndim)
+    z, y, x = (1, 1, *steps.tolist())[-3:]
+    lowest, uneven = as_volume(lowest).repeat(x, axis=2), np.empty(level.shape, bool)
+    work = partial(_rises, *map(as_volume, (level, base, uneven)), lowest, z, y)
+    in_slabs(work, level.size // level.shape[-1], level.size)
+    return uneven
+
+
+@bare_kernel
+def _rises(
+    level: np.ndarray,
+    base: np.ndarray,
+    out: np.ndarray,
+    lowest: np.ndarray,
+    z: int,
+    y: int,
+    first: int,
+    stop: int,
+) -> None:
+    for n in range(first, stop):
+        k, j = divmod(n, level.shape[1])
+        own, noise, floor, row = level[k, j], base[k, j], lowest[k // z, j // y], out[k, j]
+        for i in range(len(row)):
+            rise = max(own[i] - floor[i], np.float32(0))
+            row[i] = rise * rise > np.float32(_UNEVEN**2) * (noise[i] + max(own[i], np.float32(0)))
