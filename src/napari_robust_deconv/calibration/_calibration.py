@@ -76,7 +76,7 @@ class Calibration:
         whole = tuple(slice(0, n) for n in observation.space)
         if self.layout is not None:
             valid &= self.within(None, whole)
-        saturated, lines, fill = np.zeros((3, *valid.shape), bool)
+        saturated, lines, fill = (np.zeros(valid.shape, bool) for _ in range(3))
         for f, defects in enumerate(self.defects):
             fill[f] = defects.filled(values[f], valid[f])
             lines[f] = defects.on_lines(observation.space)

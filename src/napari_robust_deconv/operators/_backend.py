@@ -6,8 +6,10 @@ shapes that `_fft` cannot: short sides, and lengths with a large prime factor.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from itertools import pairwise
+import threading
+import weakref
+from collections import defaultdict
+from collections.abc import Callable, Sequence
 from math import prod
 
 import numpy as np
@@ -15,14 +17,53 @@ from scipy import fft
 
 from . import _fft
 from ._compiled import as_volume
-from ._parallel import each
+from ._parallel import in_parts
 
-#: A thread takes about this many elements at a time.
-_PART = 1 << 18
+#: Give and take a part of an array along its first axis.
+Read = Callable[[slice], np.ndarray]
+Write = Callable[[slice, np.ndarray], None]
+
+#: The allocator reuses arrays of fewer elements by itself.
+_RECYCLED_FROM = 1 << 19
+
+_local = threading.local()
+
+
+class Recycler:
+    """While it is entered, `empty` reuses large arrays; the system would clear fresh ones first.
+
+    An array on the grid of `shape` can become a spectrum, and the other way round.
+    """
+
+    def __init__(self, shape: Sequence[int]) -> None:
+        self._sizes = {prod(shape): prod(shape[:-1]) * (shape[-1] // 2 + 1) * 2}
+        self._spare: dict[int, list[np.ndarray]] = defaultdict(list)
+
+    def __enter__(self) -> None:
+        _local.recycler = self
+
+    def __exit__(self, *_: object) -> None:
+        _local.recycler = None
+
+    def floats(self, count: int) -> np.ndarray:
+        spare = self._spare[size := self._sizes.get(count, count)]
+        block = spare.pop() if spare else np.empty(size, np.float32)
+        # Every view of this array keeps it alive, since it has no array for a base.
+        floats = np.frombuffer(block.data, np.float32, count)
+        weakref.finalize(floats, _give_back, weakref.ref(self), block)
+        return floats
+
+
+def _give_back(owner: weakref.ref[Recycler], block: np.ndarray) -> None:
+    if recycler := owner():
+        recycler._spare[len(block)].append(block)
 
 
 def empty(shape: Sequence[int]) -> np.ndarray:
-    return np.empty(shape, np.float32)
+    recycler = getattr(_local, "recycler", None)
+    if recycler is None or prod(shape) < _RECYCLED_FROM:
+        return np.empty(shape, np.float32)
+    return np.asarray(recycler.floats(prod(shape)).reshape(shape))
 
 
 def zeros(shape: Sequence[int]) -> np.ndarray:
@@ -33,73 +74,103 @@ def to_spectrum(array: np.ndarray, shape: Sequence[int]) -> np.ndarray:
     """The transform of `array`, which zeros complete to `shape`."""
     if not _is_compiled(shape, array.shape):
         return np.asarray(fft.rfftn(np.asarray(array, np.float32), shape))
-    spectrum = _transformed_planes(array, shape)
+    spectrum = _transformed_planes(array.__getitem__, len(array), shape)
     _along_first(_fft.FORWARD, spectrum, spectrum)
     return spectrum
 
 
-def from_spectrum(spectrum: np.ndarray, shape: Sequence[int], out: np.ndarray) -> np.ndarray:
-    """Fill `out` with the start of the inverse transform. It may overwrite `spectrum`."""
+def from_spectrum(spectrum: np.ndarray, shape: Sequence[int], first: Sequence[int]) -> np.ndarray:
+    """The `first` pixels on each axis of the inverse transform. It may overwrite `spectrum`."""
     spectrum = np.require(spectrum, np.complex64, "CW")
-    if not _is_compiled(shape, out.shape):
-        out[...] = fft.irfftn(spectrum, shape, overwrite_x=True)[tuple(map(slice, out.shape))]
-        return out
+    if not _is_compiled(shape, first):
+        whole = fft.irfftn(spectrum, shape, overwrite_x=True)
+        return np.ascontiguousarray(whole[tuple(map(slice, first))])
     _along_first(_fft.INVERSE, spectrum, spectrum)
-    _planes(_fft.RESTORE_PLANES, out, spectrum, shape)
-    return out
+    return _restored_planes(spectrum, shape, first)
 
 
 def filtered(
-    array: np.ndarray, response: np.ndarray, shape: Sequence[int], out: np.ndarray, conjugate: bool
+    array: np.ndarray,
+    response: np.ndarray,
+    shape: Sequence[int],
+    first: Sequence[int],
+    conjugate: bool,
 ) -> np.ndarray:
     """`from_spectrum` of the spectrum of `array` times `response`, or times its conjugate."""
-    if not (_is_compiled(shape, array.shape) and _is_compiled(shape, out.shape)):
+    if not (_is_compiled(shape, array.shape) and _is_compiled(shape, first)):
         spectrum = to_spectrum(array, shape)
         spectrum *= response.conj() if conjugate else response
-        return from_spectrum(spectrum, shape, out)
-    spectrum, real = _transformed_planes(array, shape), np.isrealobj(response)
-    job = _fft.REAL_FILTER if real else _fft.CONJUGATE_FILTER if conjugate else _fft.FILTER
-    if response.shape != spectrum.shape:
-        response = np.broadcast_to(response, spectrum.shape)
-    _along_first(job, spectrum, np.require(response, np.float32 if real else np.complex64, "CW"))
-    _planes(_fft.RESTORE_PLANES, out, spectrum, shape)
-    return out
+        return from_spectrum(spectrum, shape, first)
+    spectrum = _transformed_planes(array.__getitem__, len(array), shape)
+    _filter_along_first(spectrum, response, conjugate)
+    return _restored_planes(spectrum, shape, first)
+
+
+def filter_parts(read: Read, write: Write, response: np.ndarray, shape: Sequence[int]) -> None:
+    """`filtered` for an array that is never whole. All is read before any is written."""
+    if not _is_compiled(shape, shape):
+        write(slice(None), filtered(read(slice(None)), response, shape, shape, False))
+        return
+    spectrum = _transformed_planes(read, shape[0], shape)
+    _filter_along_first(spectrum, response, False)
+
+    def work(part: slice) -> None:
+        planes = np.empty((part.stop - part.start, *shape[1:]), np.float32)
+        _planes(_fft.RESTORE_PLANES, planes, spectrum[part], shape)
+        write(part, planes)
+
+    _in_planes(work, shape[0], shape)
 
 
 def _is_compiled(shape: Sequence[int], part: Sequence[int]) -> bool:
     return len(shape) > 1 and min(part[-2:]) >= _fft.ROWS and all(map(_fft.radices_of, shape))
 
 
-def _parts(length: int, least: int, elements: int) -> list[tuple[int, int]]:
-    """Ranges that cover `length`. All but the last are a multiple of `least` long."""
-    units = length // least
-    count = min(2 * (elements // (2 * _PART)) or 1, units)
-    return list(pairwise([*(i * units // count * least for i in range(count)), length]))
+def _in_planes(work: Callable[[slice], None], count: int, shape: Sequence[int]) -> None:
+    in_parts(work, count, prod(shape), _fft.ROWS if len(shape) == 2 else 1)
 
 
-def _transformed_planes(array: np.ndarray, shape: Sequence[int]) -> np.ndarray:
-    """The transform along all axes but the first."""
-    spectrum = np.empty((*shape[:-1], shape[-1] // 2 + 1), np.complex64)
-    spectrum[len(array) :] = 0
-    _planes(_fft.TRANSFORM_PLANES, np.require(array, np.float32, "CW"), spectrum, shape)
+def _transformed_planes(read: Read, count: int, shape: Sequence[int]) -> np.ndarray:
+    """The transform along all axes but the first, on which there are data for the first `count`."""
+    spectrum = empty((*shape[:-1], (shape[-1] // 2 + 1) * 2)).view(np.complex64)
+    spectrum[count:] = 0
+
+    def work(part: slice) -> None:
+        planes = np.require(read(part), np.float32, "CW")
+        _planes(_fft.TRANSFORM_PLANES, planes, spectrum[part], shape)
+
+    _in_planes(work, count, shape)
     return spectrum
 
 
+def _restored_planes(
+    spectrum: np.ndarray, shape: Sequence[int], first: Sequence[int]
+) -> np.ndarray:
+    out = empty(first)
+    _in_planes(
+        lambda at: _planes(_fft.RESTORE_PLANES, out[at], spectrum[at], shape), len(out), shape
+    )
+    return out
+
+
 def _planes(job: int, array: np.ndarray, spectrum: np.ndarray, shape: Sequence[int]) -> None:
-    lengths, scale = (shape[-1], shape[1] if len(shape) == 3 else 1), 1 / prod(shape)
+    plan = _fft.plan(shape[-1], shape[1] if len(shape) == 3 else 1)
+    _fft.run(job, as_volume(spectrum), as_volume(array), 0, 0, 1 / prod(shape), *plan)
 
-    def work(part: tuple[int, int]) -> None:
-        real, transformed = (as_volume(a[slice(*part)]) for a in (array, spectrum))
-        _fft.run(job, transformed, real, 0, 0, scale, *_fft.plan(*lengths))
 
-    least = _fft.ROWS if array.ndim == 2 else 1
-    each(work, _parts(len(array), least, array.size), array.size)
+def _filter_along_first(spectrum: np.ndarray, response: np.ndarray, conjugate: bool) -> None:
+    real = np.isrealobj(response)
+    job = _fft.REAL_FILTER if real else _fft.CONJUGATE_FILTER if conjugate else _fft.FILTER
+    if response.shape != spectrum.shape:
+        response = np.broadcast_to(response, spectrum.shape)
+    _along_first(job, spectrum, np.require(response, np.float32 if real else np.complex64, "CW"))
 
 
 def _along_first(job: int, spectrum: np.ndarray, response: np.ndarray) -> None:
     columns, factors = (a.reshape(1, len(a), -1) for a in (spectrum, response))
 
-    def work(part: tuple[int, int]) -> None:
-        _fft.run(job, columns, factors.view(np.float32), *part, 1.0, *_fft.plan(1, len(spectrum)))
+    def work(part: slice) -> None:
+        plan = _fft.plan(1, len(spectrum))
+        _fft.run(job, columns, factors.view(np.float32), part.start, part.stop, 1.0, *plan)
 
-    each(work, _parts(columns.shape[2], _fft.LANES, 2 * spectrum.size), 2 * spectrum.size)
+    in_parts(work, columns.shape[2], 2 * spectrum.size, _fft.LANES)

@@ -45,7 +45,7 @@ class Grid:
     def from_spectrum(self, spectrum: np.ndarray, first: Sequence[int] | None = None) -> np.ndarray:
         """The inverse transform, or its `first` pixels on each axis. It overwrites `spectrum`."""
         self.ffts += 1
-        return backend.from_spectrum(spectrum, self.shape, backend.empty(first or self.shape))
+        return backend.from_spectrum(spectrum, self.shape, first or self.shape)
 
     def filter(
         self,
@@ -53,12 +53,15 @@ class Grid:
         response: np.ndarray,
         first: Sequence[int] | None = None,
         conjugate: bool = False,
-        out: np.ndarray | None = None,
     ) -> np.ndarray:
         """`from_spectrum` of the spectrum of `array` times `response`, or times its conjugate."""
         self.ffts += 2
-        out = backend.empty(first or self.shape) if out is None else out
-        return backend.filtered(array, response, self.shape, out, conjugate)
+        return backend.filtered(array, response, self.shape, first or self.shape, conjugate)
+
+    def filter_parts(self, read: backend.Read, write: backend.Write, response: np.ndarray) -> None:
+        """`filter` for an array that is never whole. All is read before any is written."""
+        self.ffts += 2
+        backend.filter_parts(read, write, response, self.shape)
 
     def embed(
         self, frames: np.ndarray, mode: Literal["constant", "edge"] = "constant"

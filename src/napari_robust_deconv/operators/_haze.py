@@ -12,7 +12,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from functools import partial, reduce
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -23,7 +23,7 @@ from ._compiled import bare_kernel
 from ._convolution import Blur, core_radius, grid_for, transfer_function
 from ._grid import Grid
 from ._lanes import FLOATS, Index, Memory, vector_code
-from ._parallel import in_slabs
+from ._parallel import in_parts
 
 _BIN = 4
 #: W falls from 1 to 0 between these shares of the coarse grid's highest frequency.
@@ -134,17 +134,11 @@ def _add_rows(array: Memory, out: Memory, target: Index, width: Index, *entries:
 
 @bare_kernel
 def _mix(
-    starts: np.ndarray,
-    sources: np.ndarray,
-    weights: np.ndarray,
-    array: np.ndarray,
-    out: np.ndarray,
-    first: int,
-    stop: int,
+    starts: np.ndarray, sources: np.ndarray, weights: np.ndarray, array: np.ndarray, out: np.ndarray
 ) -> None:
     """Add a sparse matrix times `array` to `out`, along their middle axes."""
     _, height, width = array.shape
-    for n in range(first, stop):
+    for n in range(len(out) * out.shape[1]):
         k, j = divmod(n, out.shape[1])
         entry, end = starts[j], starts[j + 1]
         while entry < end:
@@ -165,14 +159,12 @@ def _mix(
 
 
 def _add_product(matrix: sparse.csr_array, array: np.ndarray, out: np.ndarray) -> np.ndarray:
-    work = partial(_mix, matrix.indptr, matrix.indices, matrix.data, array, out)
-    in_slabs(work, len(out) * out.shape[1], max(array.size, out.size))
+    _mix(matrix.indptr, matrix.indices, matrix.data, np.require(array, np.float32, "CW"), out)
     return out
 
 
 def _times(matrix: sparse.csr_array, array: np.ndarray) -> np.ndarray:
-    out = backend.zeros((len(array), matrix.shape[0], array.shape[2]))
-    return _add_product(matrix, np.ascontiguousarray(array, np.float32), out)
+    return _add_product(matrix, array, backend.zeros((len(array), matrix.shape[0], array.shape[2])))
 
 
 class _Haze:
@@ -197,13 +189,20 @@ class _Haze:
 
     def add(self, array: np.ndarray, out: np.ndarray, adjoint: bool) -> None:
         (z, y, x), (to_z, to_y, to_x) = self._adjoint if adjoint else self._forward
-        coarse = _times(x, _times(y, array).swapaxes(1, 2))
-        plane = coarse.shape[1:]
+        plane = self.grid.shape[1:]
+        coarse = backend.zeros((len(array), *plane))
+
+        def bin_planes(part: slice) -> None:
+            _add_product(x, _times(y, array[part]).swapaxes(1, 2), coarse[part])
+
+        def add_planes(part: slice) -> None:
+            _add_product(to_y, _times(to_x, coarse[part]).swapaxes(1, 2), out[part])
+
+        in_parts(bin_planes, len(array), array.size)
         coarse = _times(z, coarse.reshape(1, len(coarse), -1)).reshape(-1, *plane)
-        coarse = self.grid.filter(coarse, self._transfer, conjugate=adjoint, out=coarse)
+        coarse = self.grid.filter(coarse, self._transfer, conjugate=adjoint)
         coarse = _times(to_z, coarse.reshape(1, len(coarse), -1)).reshape(-1, *plane)
-        rows = np.ascontiguousarray(_times(to_x, coarse).swapaxes(1, 2))
-        _add_product(to_y, rows, out)
+        in_parts(add_planes, len(out), out.size)
 
 
 class HazyBlur(Blur):

@@ -75,22 +75,31 @@ def side_by_side(tasks: Sequence[Iterator[None]], elements: int) -> Iterator[Non
         yield
 
 
+def _pieces(work: Callable[..., Any], arguments: Sequence[Any]) -> list[Any]:
+    flat = [a.reshape(-1) if isinstance(a, np.ndarray) else a for a in arguments]
+    size = flat[0].size
+    if size <= _PIECE:
+        return [work(*flat)]
+
+    def piece(start: int) -> Any:
+        part = slice(start, start + step)
+        return work(*(a[part] if isinstance(a, np.ndarray) else a for a in flat))
+
+    step = -(-size // (2 * -(-size // (2 * _PIECE))))
+    return each(piece, range(0, size, step), size)
+
+
 def in_pieces(work: Callable[..., Any], *arguments: Any) -> float:
     """An element-wise pass on contiguous arrays of one size, and the sum of what it returns.
 
     The pieces are the same for any number of threads, and so is the sum.
     """
-    flat = [a.reshape(-1) if isinstance(a, np.ndarray) else a for a in arguments]
-    size = flat[0].size
-    if size <= _PIECE:
-        return float(work(*flat) or 0)
+    return sum(float(part or 0) for part in _pieces(work, arguments))
 
-    def piece(start: int) -> float:
-        part = slice(start, start + step)
-        return float(work(*(a[part] if isinstance(a, np.ndarray) else a for a in flat)) or 0)
 
-    step = -(-size // (2 * -(-size // (2 * _PIECE))))
-    return sum(each(piece, range(0, size, step), size))
+def sums_in_pieces(work: Callable[..., Sequence[float]], *arguments: Any) -> list[float]:
+    """`in_pieces` for `work` that returns several sums."""
+    return list(map(sum, zip(*_pieces(work, arguments), strict=True)))
 
 
 def in_slabs(work: Callable[[int, int], float | None], rows: int, elements: int) -> float:
@@ -99,6 +108,14 @@ def in_slabs(work: Callable[[int, int], float | None], rows: int, elements: int)
     # Slabs that touch never run together.
     turns = (range(first, rows, 2 * step) for first in (0, step))
     return sum(sum(each(lambda i: work(i, min(i + step, rows)) or 0, t, elements)) for t in turns)
+
+
+def in_parts(work: Callable[[slice], None], length: int, elements: int, least: int = 1) -> None:
+    """`work` on slices that cover `length`, each of `least` rows or more, that stay in cache."""
+    units = length // least
+    count = min(2 * (elements // (2 * _PIECE)) or 1, units)
+    edges = [*(i * units // count * least for i in range(count)), length]
+    each(work, list(map(slice, edges, edges[1:])), elements)
 
 
 def groups_of_planes(space: Sequence[int]) -> list[slice]:

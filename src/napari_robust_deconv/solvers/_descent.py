@@ -7,6 +7,7 @@ from collections.abc import Callable, Generator
 import numpy as np
 
 from ..objective._objective import RootObjective
+from ..operators._backend import Recycler
 from ..operators._compiled import dot
 from ._lbfgs import Lbfgs
 from ._pcg import LinearMap
@@ -44,8 +45,10 @@ class Descent:
         pixels = max(objective.operator.grid.crop(self.u).size, solver.value / len(objective.m))
         goal = 4 * _TOLERANCE[self.u.ndim] * pixels
         falls, earlier = [], _sample(objective.m)
+        recycler = Recycler(self.u.shape)
         for step in range(1, steps + 1):
-            falls.append(solver.step())
+            with recycler:
+                falls.append(solver.step())
             self.u = solver.u
             self.history.append(solver.value)
             yield

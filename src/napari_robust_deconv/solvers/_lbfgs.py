@@ -2,75 +2,106 @@
 
 from __future__ import annotations
 
-from collections import deque
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from ..operators._backend import empty
 from ..operators._compiled import kernel, narrowed, widened
-from ..operators._parallel import in_pieces
+from ..operators._parallel import in_pieces, sums_in_pieces
 
 Objective = Callable[[np.ndarray], tuple[float, np.ndarray]]
+Array = np.ndarray
+Three = tuple[float, float, float]
+
 _SHORTENINGS = 12
+#: The kernels take this many pairs at once. More were no faster.
+_MEMORY = 3
+
+
+class _Pair(NamedTuple):
+    """A step s, the gradient's change y, and y times this s and each one before it."""
+
+    s: Array
+    y: Array
+    products: list[float]
 
 
 @kernel
-def _steepest(
-    q: np.ndarray, gradient: np.ndarray, held: np.ndarray, u: np.ndarray, lowest: float
-) -> None:
-    """q = −gradient, but zero where u rests on its bound and is pushed against it."""
+def _free(value: np.float32, g: np.float32, u: np.float32, lowest: float) -> np.float32:
+    """`value`, but zero where u rests on its bound and the gradient g pushes it against that."""
+    return np.float32(0) if (u <= np.float32(lowest)) & (g > 0) else value
+
+
+@kernel
+def _along(q: Array, u: Array, lowest: float, a: Array, b: Array, c: Array) -> Three:
+    """The products of a gradient q with a, b and c, where u is free."""
+    qa = qb = qc = np.float32(0)
     for i in range(q.size):
-        held[i] = (u[i] <= np.float32(lowest)) & (gradient[i] > 0)
-        q[i] = np.float32(0) if held[i] else -gradient[i]
+        free = _free(q[i], q[i], u[i], lowest)
+        qa, qb, qc = qa + free * widened(a[i]), qb + free * widened(b[i]), qc + free * widened(c[i])
+    return float(qa), float(qb), float(qc)
+
+
+@kernel
+def _products(q: Array, a: Array, b: Array, c: Array) -> Three:
+    qa = qb = qc = np.float32(0)
+    for i in range(q.size):
+        qa, qb, qc = qa + q[i] * widened(a[i]), qb + q[i] * widened(b[i]), qc + q[i] * widened(c[i])
+    return float(qa), float(qb), float(qc)
 
 
 @kernel
 def _turn(
-    q: np.ndarray, scale: float, factor: float, along: np.ndarray, probe: np.ndarray
+    q: Array, g: Array, u: Array, lowest: float, f: Three, a: Array, b: Array, c: Array
+) -> None:
+    """q = f · (a, b, c) − g, where u is free."""
+    fa, fb, fc = np.float32(f[0]), np.float32(f[1]), np.float32(f[2])
+    for i in range(q.size):
+        turned = fa * widened(a[i]) + fb * widened(b[i]) + fc * widened(c[i]) - g[i]
+        q[i] = _free(turned, g[i], u[i], lowest)
+
+
+@kernel
+def _advance(
+    q: Array,
+    g: Array,
+    u: Array,
+    lowest: float,
+    scale: float,
+    f: Three,
+    a: Array,
+    b: Array,
+    c: Array,
 ) -> float:
-    """q = scale · q + factor · along; returns q · probe."""
-    total, a, b = np.float32(0), np.float32(scale), np.float32(factor)
+    """Make q the point that the step scale · q + f · (a, b, c) leads to; returns the slope."""
+    fa, fb, fc, slope = np.float32(f[0]), np.float32(f[1]), np.float32(f[2]), np.float32(0)
     for i in range(q.size):
-        q[i] = a * q[i] + b * widened(along[i])
-        total += q[i] * widened(probe[i])
-    return float(total)
+        step = fa * widened(a[i]) + fb * widened(b[i]) + fc * widened(c[i])
+        step = _free(step + np.float32(scale) * q[i], g[i], u[i], lowest)
+        q[i] = max(u[i] + step, np.float32(lowest))
+        slope += step * g[i]
+    return float(slope)
 
 
 @kernel
-def _along(q: np.ndarray, probe: np.ndarray) -> float:
-    total = np.float32(0)
-    for i in range(q.size):
-        total += q[i] * widened(probe[i])
-    return float(total)
-
-
-@kernel
-def _hold(q: np.ndarray, held: np.ndarray, gradient: np.ndarray) -> float:
-    """Zero q where it is `held`; returns q · gradient."""
-    total = np.float32(0)
-    for i in range(q.size):
-        q[i] = np.float32(0) if held[i] else q[i]
-        total += q[i] * gradient[i]
-    return float(total)
-
-
-@kernel
-def _move(moved: np.ndarray, u: np.ndarray, factor: float, lowest: float) -> None:
-    """From a step s in `moved` to max(u + factor · s, lowest)."""
+def _shorten(out: Array, moved: Array, u: Array, factor: float, lowest: float) -> None:
     for i in range(u.size):
-        moved[i] = max(u[i] + np.float32(factor) * moved[i], np.float32(lowest))
+        out[i] = max(u[i] + np.float32(factor) * (moved[i] - u[i]), np.float32(lowest))
 
 
 @kernel
 def _pair(
-    s: np.ndarray, y: np.ndarray, u: np.ndarray, u0: np.ndarray, g: np.ndarray, g0: np.ndarray
-) -> float:
-    total = np.float32(0)
+    s: Array, y: Array, u: Array, u0: Array, g: Array, g0: Array, a: Array, b: Array
+) -> Three:
+    """Returns the products of y with s, a and b."""
+    ys = ya = yb = np.float32(0)
     for i in range(s.size):
-        s[i], y[i] = narrowed(u[i] - u0[i]), narrowed(g[i] - g0[i])
-        total += widened(s[i]) * widened(y[i])
-    return float(total)
+        step, change = narrowed(u[i] - u0[i]), narrowed(g[i] - g0[i])
+        s[i], y[i], wide = step, change, widened(change)
+        ys, ya, yb = ys + wide * widened(step), ya + wide * widened(a[i]), yb + wide * widened(b[i])
+    return float(ys), float(ya), float(yb)
 
 
 class Lbfgs:
@@ -80,25 +111,18 @@ class Lbfgs:
     The objective's last evaluation is always at `u`.
     """
 
-    def __init__(
-        self,
-        objective: Objective,
-        u: np.ndarray,
-        lowest: float,
-        memory: int = 3,
-    ) -> None:
+    def __init__(self, objective: Objective, u: Array, lowest: float) -> None:
         self.objective, self.u, self.lowest = objective, u, lowest
-        self.precondition: Callable[[np.ndarray], np.ndarray] = lambda q: q
+        self.precondition: Callable[[Array], Array] = lambda q: q
         self.value, self.gradient = objective(u)
-        self._pairs: deque[tuple[np.ndarray, np.ndarray, float]] = deque(maxlen=memory)
+        #: The newest first.
+        self._pairs: list[_Pair] = []
         self._scale = 1.0
 
     def step(self) -> float:
         """Take one step, and return by how much the objective fell."""
-        u, slope = self._direction()
-        if len(self._pairs) == self._pairs.maxlen:
-            self._pairs.popleft()
-        in_pieces(_move, u, self.u, 1.0, self.lowest)
+        u, slope = self._trial()
+        del self._pairs[_MEMORY - 1 :]
         for _ in range(_SHORTENINGS if slope < 0 else 0):
             value, gradient = self.objective(u)
             if value <= self.value + 1e-4 * slope:
@@ -106,41 +130,46 @@ class Lbfgs:
             shrink = float(
                 np.clip(np.nan_to_num(-slope / (2 * (value - self.value - slope))), 0.1, 0.5)
             )
-            u = u - self.u
-            in_pieces(_move, u, self.u, shrink, self.lowest)
-            slope *= shrink
+            in_pieces(_shorten, nearer := empty(u.shape), u, self.u, shrink, self.lowest)
+            u, slope = nearer, slope * shrink
             self._scale *= shrink**0.5
         else:
             self._pairs.clear()
             self.value, self.gradient = self.objective(self.u)
             return 0.0
-        s, y = np.empty((2, *u.shape), np.uint16)
-        sy = in_pieces(_pair, s, y, u, self.u, gradient, self.gradient)
-        if sy > 0:
-            self._pairs.append((s, y, sy))
+        s, y = empty(u.shape).reshape(-1).view(np.uint16).reshape(2, -1)
+        earlier = self._stored("s")[:2]
+        products = sums_in_pieces(_pair, s, y, u, self.u, gradient, self.gradient, *earlier)
+        if (sy := products[0]) > 0:
+            self._pairs.insert(0, _Pair(s, y, products))
             # The usual sᵀy / yᵀM⁻¹y would cost a second preconditioning; the secant step is free.
             self._scale *= float(np.clip(-slope / sy, 0.25, 4)) ** 0.5
         fall = self.value - value
         self.u, self.value, self.gradient = u, value, gradient
         return fall
 
-    def _direction(self) -> tuple[np.ndarray, float]:
-        """The step, and the objective's slope along it. Each pass finds the next one's factor."""
-        q, held, pairs = empty(self.u.shape), np.empty(self.u.shape, bool), list(self._pairs)
-        in_pieces(_steepest, q, self.gradient, held, self.u, self.lowest)
-        if not pairs:
-            q = self.precondition(q)
-            q *= np.float32(self._scale)
-            return q, in_pieces(_hold, q, held, self.gradient)
-        alphas, product = [0.0] * len(pairs), in_pieces(_along, q, pairs[-1][0])
-        for n, (_, y, sy) in reversed(list(enumerate(pairs))):
-            alphas[n] = product / sy
-            product = in_pieces(_turn, q, 1.0, -alphas[n], y, pairs[n - 1][0] if n else y)
-        in_pieces(_hold, q, held, self.gradient)
-        q, scale = self.precondition(q), self._scale
-        product = scale * in_pieces(_along, q, pairs[0][1])
-        for n, (s, _, sy) in enumerate(pairs, 1):
-            factor = alphas[n - 1] - product / sy
-            product = in_pieces(_turn, q, scale, factor, s, pairs[n][1] if n < len(pairs) else s)
-            scale = 1.0
-        return q, in_pieces(_hold, q, held, self.gradient)
+    def _stored(self, name: str) -> list[Array]:
+        """Each s or y. Those that are lacking get a stand-in, whose factor is zero."""
+        known = [getattr(pair, name) for pair in self._pairs]
+        filler = known[0] if known else np.zeros(self.u.size, np.uint16)
+        return [*known, *[filler] * (_MEMORY - len(known))]
+
+    def _trial(self) -> tuple[Array, float]:
+        """Where the full step leads, and the objective's slope along it.
+
+        The two loops of L-BFGS run on the pairs' products, so each needs two passes over memory.
+        """
+        pairs, at = self._pairs, (self.gradient, self.u, self.lowest)
+        s, y = self._stored("s"), self._stored("y")
+        alphas, factors = [0.0] * _MEMORY, [0.0] * _MEMORY
+        slopes = sums_in_pieces(_along, *at, *s) if pairs else []
+        for n, pair in enumerate(pairs):
+            newer = sum(alphas[k] * pairs[k].products[n - k] for k in range(n))
+            alphas[n] = (-slopes[n] - newer) / pair.products[0]
+        in_pieces(_turn, q := empty(self.u.shape), *at, tuple(-alpha for alpha in alphas), *y)
+        q = self.precondition(q)
+        slopes = sums_in_pieces(_products, q, *y) if pairs else []
+        for n, pair in reversed(list(enumerate(pairs))):
+            older = sum(factors[k] * pair.products[k - n] for k in range(n + 1, len(pairs)))
+            factors[n] = alphas[n] - (self._scale * slopes[n] + older) / pair.products[0]
+        return q, in_pieces(_advance, q, *at, self._scale, tuple(factors), *s)

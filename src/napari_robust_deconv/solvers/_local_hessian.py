@@ -13,7 +13,6 @@ from __future__ import annotations
 import numpy as np
 
 from ..objective._objective import RootObjective
-from ..operators._backend import empty
 from ..operators._compiled import in_halves, kernel, widened
 from ..operators._filters import extreme, smoothed
 from ..operators._parallel import in_pieces
@@ -103,9 +102,15 @@ def preconditioner(objective: RootObjective, u: np.ndarray) -> LinearMap:
     scale, diagonal = in_halves(c), in_halves(k)
 
     def solve(q: np.ndarray) -> np.ndarray:
-        z = empty(q.shape)
-        in_pieces(_scaled, z, q, scale)
-        in_pieces(_combine, q, diagonal, grid.filter(z, response, out=z), scale)
+        def read(part: slice) -> np.ndarray:
+            z = np.empty_like(q[part])
+            _scaled(z.ravel(), q[part].ravel(), scale[part].ravel())
+            return z
+
+        def write(part: slice, z: np.ndarray) -> None:
+            _combine(q[part].ravel(), diagonal[part].ravel(), z.ravel(), scale[part].ravel())
+
+        grid.filter_parts(read, write, response)
         return q
 
     return solve
