@@ -10,7 +10,7 @@ from __future__ import annotations
 from collections.abc import Callable
 
 import numpy as np
-from scipy import ndimage, signal
+from scipy import fft, ndimage
 
 from ._background import BackgroundMesh
 from ._spline import apply, basis, fit_spline
@@ -127,12 +127,22 @@ def _wing_light(light: np.ndarray, psf: np.ndarray) -> np.ndarray:
     if wings.sum() < 0.01 or not light.any():
         return np.asarray(np.zeros_like(light))
     scene, tiny = light, 1e-6 * light.max()
-    mirrored = np.flip(psf)
-    coverage = signal.fftconvolve(np.ones_like(light), mirrored, "same")
+    blur, gather = (_convolver(kernel, light.shape) for kernel in (psf, np.flip(psf)))
+    coverage = gather(np.ones_like(light))
     for _ in range(15):  # Richardson-Lucy, to gather the light back into its sources.
-        blurred = np.maximum(signal.fftconvolve(scene, psf, "same"), tiny)
-        scene = scene * signal.fftconvolve(light / blurred, mirrored, "same") / coverage
-    return np.asarray(signal.fftconvolve(scene, wings, "same"))
+        scene = scene * gather(light / np.maximum(blur(scene), tiny)) / coverage
+    return _convolver(wings, light.shape)(scene)
+
+
+def _convolver(psf: np.ndarray, shape: tuple[int, ...]) -> Callable[[np.ndarray], np.ndarray]:
+    """In double precision, for faint wings beside bright sources. `psf` has odd sides."""
+    reach = np.minimum(np.array(psf.shape) // 2, np.array(shape) - 1)
+    psf = psf[
+        tuple(slice(n // 2 - r, n // 2 + r + 1) for n, r in zip(psf.shape, reach, strict=True))
+    ]
+    padded = [fft.next_fast_len(int(n), real=True) for n in shape + reach]
+    transfer, inside = fft.rfftn(psf, padded), tuple(map(slice, reach, reach + shape))
+    return lambda image: fft.irfftn(fft.rfftn(image, padded) * transfer, padded)[inside]
 
 
 def _envelope(means: np.ndarray, errors: np.ndarray, counts: list[int]) -> tuple[np.ndarray, float]:

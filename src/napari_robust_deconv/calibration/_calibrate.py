@@ -22,7 +22,10 @@ def calibrate(
     With `like`, from another time point of the same channel, its noise model is kept.
     """
     count, space = observation.frames.shape[0], observation.space
-    psfs = tuple(prepare_psf(psf, space) for psf in observation.psfs)
+    if like is not None and count == 1:
+        psfs = like.psfs  # Among several frames, each PSF would carry that time point's shift.
+    else:
+        psfs = tuple(prepare_psf(psf, space) for psf in observation.psfs)
     extents = [grid.shape for grid in observation.frame_grids]
     varying = tuple(map(prepare_varying, observation.psfs, extents))
     if settings.method == "auto" and np.isfinite(settings.beta) and count == 1:

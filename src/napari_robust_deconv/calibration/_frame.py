@@ -16,6 +16,7 @@ from ..data._result import Noise, Progress, Steps
 from ..data._settings import Settings
 from ..data._warnings import note, warn
 from ..operators._filters import smoothed
+from ..operators._parallel import each
 from ._background import BackgroundMesh
 from ._background_fit import cell_means, cell_medians, fit_background
 from ._camera import NAMES, Camera, settle_camera
@@ -28,6 +29,8 @@ from ._variance_map import VarianceMap, measure_map, read_map
 
 _NOISE_PIXELS, _CHECK_PIXELS = 400_000, 20_000
 _BLOCK_SIDE, _BLOCK_PIXELS = 600, 1 << 19
+#: More would need more memory than a small budget leaves.
+_BLOCKS_AT_ONCE = 2
 _MOST_CELLS = 70_000
 _BRIGHTEST_PLACES = 8
 
@@ -190,9 +193,10 @@ class FrameCalibrator:
         """Each cell's mean and its standard error, without the lines and stripes found in it."""
         means, counts, mapped = np.zeros((3, *self.grid))
         lines, stripes = list[Box](), list[tuple[Box, np.ndarray]]()
-        for part in self.parts:
+
+        def measure(block: tuple[Region, np.ndarray, np.ndarray]) -> Defects:
+            (part, values, valid), found = block, Defects()
             region = self._region(part)
-            values, valid = self._read(region)
             level = smoothed(values * valid) / np.maximum(smoothed(valid * np.float32(1)), 0.01)
             variance, in_cells = camera.variance(level.astype(float)), camera.variance
             if self.map is not None and valid.any():
@@ -206,11 +210,16 @@ class FrameCalibrator:
                 )
                 values -= found.offsets(values.shape)
                 valid &= ~found.on_lines(values.shape)
-                found = found.moved([side.start for side in region])
-                lines += found.lines
-                stripes += found.stripes
             cells = cell_means(values, valid, self.cell, in_cells, 1 / camera.gain)
             means[part], counts[part] = cells
+            return found.moved([side.start for side in region])
+
+        for first in range(0, len(self.parts), _BLOCKS_AT_ONCE):
+            parts = self.parts[first : first + _BLOCKS_AT_ONCE]
+            pixels = [(part, *self._read(self._region(part))) for part in parts]
+            for found in each(measure, pixels, math.prod(self.frame.space)):
+                lines += found.lines
+                stripes += found.stripes
             yield Progress("Measuring the background", 0.5)
         self.defects = replace(self.defects, lines=tuple(lines), stripes=tuple(stripes))
         if stripes:

@@ -84,3 +84,7 @@ def in_halves(array: np.ndarray) -> np.ndarray:
     out = np.empty(array.shape, np.uint16)
     in_pieces(_narrow, np.ascontiguousarray(array, np.float32), out)
     return out
+
+
+def from_halves(halves: np.ndarray) -> np.ndarray:
+    return np.asarray(np.left_shift(halves, 16, dtype=np.uint32).view(np.float32))

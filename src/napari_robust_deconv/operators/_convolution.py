@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import reduce
-from itertools import product
+from itertools import pairwise, product
 
 import numpy as np
 from scipy import fft, ndimage
@@ -19,9 +19,9 @@ _CORE_SHARE = {1: 0.999, 2: 0.999, 3: 0.97}
 
 def core_radius(psf: np.ndarray, share: float = 0.999) -> tuple[int, ...]:
     """On each axis, the distance from the centre within which `share` of Σ psf² lies."""
-    radii = []
+    radii, squares = [], np.square(psf)
     for axis, length in enumerate(psf.shape):
-        energy = np.square(np.moveaxis(psf, axis, 0)).reshape(length, -1).sum(axis=1)
+        energy = squares.sum(axis=(*range(axis), *range(axis + 1, psf.ndim)))
         within = np.bincount(np.abs(np.arange(length) - length // 2), energy).cumsum()
         radii.append(int(np.searchsorted(within, share * within[-1])))
     return tuple(radii)
@@ -29,8 +29,8 @@ def core_radius(psf: np.ndarray, share: float = 0.999) -> tuple[int, ...]:
 
 def line_through_peak(psf: np.ndarray, axis: int) -> np.ndarray:
     """The PSF along `axis` through its highest pixel, as a share of that pixel."""
-    lines = np.moveaxis(psf, axis, -1).reshape(-1, psf.shape[axis])
-    return np.asarray(lines[np.argmax(lines.max(axis=1))] / psf.max())
+    peak = np.unravel_index(psf.argmax(), psf.shape)
+    return np.asarray(psf[*peak[:axis], :, *peak[axis + 1 :]] / psf[peak])
 
 
 def padded_shape(
@@ -64,11 +64,18 @@ def grid_for(psfs: Sequence[np.ndarray], space: Sequence[int], boundary: str) ->
 def transfer_function(psf: np.ndarray, grid: Grid) -> np.ndarray:
     """It also moves the window to the origin, where a transform can crop and pad."""
     cyclic = backend.zeros(grid.shape)
-    for corner in product(*map(range, [0] * psf.ndim, psf.shape, grid.shape)):
-        piece = psf[tuple(map(slice, corner, np.add(corner, grid.shape)))]
-        sides = zip(piece.shape, psf.shape, grid.shape, grid.window, strict=True)
-        cyclic[np.ix_(*((np.arange(m) - k // 2 - w.start) % n for m, k, n, w in sides))] += piece
+    sides = zip(psf.shape, grid.shape, grid.window, strict=True)
+    for runs in product(*(_wrapped_runs(k, n, k // 2 + w.start) for k, n, w in sides)):
+        source, target = zip(*runs, strict=True)
+        cyclic[target] += psf[source]
     return grid.to_spectrum(cyclic)
+
+
+def _wrapped_runs(length: int, ring: int, origin: int) -> list[tuple[slice, slice]]:
+    """The parts of a line, and where each lies on a `ring` that starts at the line's `origin`."""
+    edges = sorted({0, length, *range(origin % ring, length, ring)})
+    starts = [(a, b, (a - origin) % ring) for a, b in pairwise(edges)]
+    return [(slice(a, b), slice(start, start + b - a)) for a, b, start in starts]
 
 
 class OnOneGrid:

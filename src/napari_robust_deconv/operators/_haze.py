@@ -19,7 +19,7 @@ import numpy as np
 from scipy import fft, sparse
 
 from . import _backend as backend
-from ._compiled import bare_kernel
+from ._compiled import bare_kernel, dot, from_halves, in_halves
 from ._convolution import Blur, core_radius, grid_for, transfer_function
 from ._grid import Grid
 from ._lanes import FLOATS, Index, Memory, vector_code
@@ -88,10 +88,10 @@ def _window(shape: Sequence[int], step: int = 1) -> np.ndarray:
 
 def _wrapped(psf: np.ndarray, grid: Grid) -> float:
     shape = [fft.next_fast_len(n + 4 * _BIN, real=True) for n in psf.shape[-2:]]
-    haze = fft.irfft2(fft.rfft2(_far(psf, grid), shape) * _window(shape), shape)
-    rest = psf - haze[..., : psf.shape[-2], : psf.shape[-1]]
-    beyond = reduce(np.logical_or, (t > 1 for t in _offsets(psf, grid)))
-    return float(np.square(rest[beyond]).sum() / np.square(psf).sum())
+    psf, shape = psf.astype(np.float32), [fft.next_fast_len(len(psf), real=True), *shape]
+    rest = psf - backend.filtered(_far(psf, grid), _window(shape), shape, psf.shape, False)
+    rest *= reduce(np.logical_or, (t > 1 for t in _offsets(psf, grid)))
+    return dot(rest, rest) / dot(psf, psf)
 
 
 def _spline(places: np.ndarray, count: int, step: int) -> np.ndarray:
@@ -210,7 +210,7 @@ class HazyBlur(Blur):
 
     def __init__(self, psfs: Sequence[np.ndarray], grid: Grid) -> None:
         super().__init__(psfs, grid.space, "open", grid)
-        self._modulus, self._hazes = np.sqrt(super().power).astype(np.float16), []
+        self._power, self._hazes = in_halves(super().power), []
         for psf, transfer in zip(psfs, self.transfer, strict=True):
             far = _far(psf, grid)
             transfer -= transfer_function(far, grid) * _window(grid.shape)
@@ -218,7 +218,7 @@ class HazyBlur(Blur):
 
     @property
     def power(self) -> np.ndarray:
-        return np.asarray(np.square(self._modulus, dtype=np.float32))
+        return from_halves(self._power)
 
     def forward(self, x: np.ndarray) -> np.ndarray:
         frames = np.ascontiguousarray(super().forward(x))

@@ -24,8 +24,8 @@ _MOST_THREADS = 8
 _local = threading.local()
 
 
-def share_cores(fits: int) -> None:
-    """Tell the calling thread that it is one of so many that fit at once."""
+def share_cores(fits: Callable[[], int]) -> None:
+    """Tell the calling thread how to learn the number of fits that run at once, its own too."""
     _local.fits = fits
 
 
@@ -33,7 +33,9 @@ def _threads(elements: int) -> int:
     if elements < _SHARED_FROM or getattr(_local, "busy", False):
         return 1
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return min(max((cores or 1) // int(getattr(_local, "fits", 1)), 1), _MOST_THREADS)
+    return min(
+        max((cores or 1) // int(_local.fits() if hasattr(_local, "fits") else 1), 1), _MOST_THREADS
+    )
 
 
 @cache

@@ -11,7 +11,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..operators._compiled import as_volume, bare_kernel, in_halves
+from ..operators._compiled import as_volume, bare_kernel, from_halves, in_halves
 from ..operators._grid import Grid
 from ..operators._lanes import Index, Lanes, Memory, vector_code
 from ._base import Curvature
@@ -130,7 +130,7 @@ class HessianPrior:
         return summed(_penalty, u, gradient, self._weights, lam, self.delta, False)
 
     def curvature(self, u: np.ndarray) -> Curvature:
-        omega = (self._weights.astype(np.uint32) << 16).view(np.float32)
+        omega = from_halves(self._weights)
         omega *= np.float32(min(self.lam, 1e12))
         k = hessian_norm(u, self.delta)
         np.divide(omega, as_volume(k), out=as_volume(k))

@@ -104,7 +104,7 @@ class Task:
 
     def run(self, planes: dict[str, Any]) -> tuple[TileResult, list[str]]:
         """The result and its warnings, for a worker that cannot report as it goes."""
-        share_cores(os.cpu_count() or 1)  # the cluster keeps them busy
+        share_cores(lambda: os.cpu_count() or 1)  # the cluster keeps them busy
         with collected() as messages, reusing_freed_memory():
             return finish(self.steps(planes)), messages
 

@@ -35,6 +35,7 @@ class LocalRunner:
     def __init__(self, pixels: Pixels, keep: Keep, workers: int) -> None:
         self._pixels, self._keep, self._workers = pixels, keep, workers
         self._running: dict[Task, _Running] = {}
+        self._left: set[Task] = set()
         self._stop = threading.Event()
         # Tiles pass this before each step, so that whoever holds it brings them all to rest.
         self._gate = threading.Lock()
@@ -43,6 +44,7 @@ class LocalRunner:
         """Yields the summed progress of the tiles under way. Closing it stops them."""
         from dask.threaded import get
 
+        self._left = set(tasks)
         graph = {("tile", task.number): (partial(self._work, task),) for task in tasks}
         with ThreadPoolExecutor(self._workers) as pool, ThreadPoolExecutor(1) as background:
             try:
@@ -71,7 +73,7 @@ class LocalRunner:
         if self._stop.is_set():
             raise InterruptedError  # makes Dask drop the tiles not yet begun
         release_freed_memory()
-        share_cores(self._workers)
+        share_cores(lambda: min(self._workers, len(self._left)))
         tile = self._running[task] = _Running()
         with collected() as messages:
             steps = task.steps(self._pixels(task))
@@ -88,3 +90,4 @@ class LocalRunner:
                         tile.step = Progress("", 1)
                         break
         self._keep(task, result, messages)
+        self._left.remove(task)
