@@ -71,7 +71,7 @@ def test_lbfgs_finds_the_minimiser_that_a_general_optimiser_finds():
     objective = RootObjective(blur, PoissonLikelihood(counts), curvature_prior(blur))
     start = np.full_like(x, 7)
     solver = Lbfgs(objective, start, 0.0)
-    solver.precondition = preconditioner(objective, start)
+    solver.precondition = preconditioner(objective, start, objective.data_term(start)[1])
     for _ in range(80):
         solver.step()
 

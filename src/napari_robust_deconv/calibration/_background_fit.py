@@ -10,8 +10,9 @@ from __future__ import annotations
 from collections.abc import Callable
 
 import numpy as np
-from scipy import fft, ndimage
+from scipy import fft
 
+from ..operators._filters import smoothed
 from ._background import BackgroundMesh
 from ._spline import apply, basis, fit_spline
 
@@ -106,6 +107,8 @@ def _empty_sky(means: np.ndarray, errors: np.ndarray) -> np.ndarray | None:
         # More freedom must earn its place, or it would follow the object.
         if share >= _EMPTY_SHARE and share > 1.1 * best_share:
             best, best_share = spline, share
+        if 1.1 * best_share >= 1:
+            break
     return best
 
 
@@ -155,7 +158,7 @@ def _envelope(means: np.ndarray, errors: np.ndarray, counts: list[int]) -> tuple
         spline = fit_spline(means, weight * sky_like, bases)
         z = (means - apply(bases, spline)) / errors
         # Faint light shows in a neighbourhood before it shows in a cell.
-        around = ndimage.uniform_filter(np.clip(z, -3, 3), 3) * 3 ** (z.ndim / 2)
+        around = smoothed(np.clip(z, -3, 3)) * 3 ** (z.ndim / 2)
         kept = seen & (z < 3) & (around < 3)
         if not kept.any() or np.count_nonzero(kept != sky_like) <= 3e-4 * kept.size:
             break

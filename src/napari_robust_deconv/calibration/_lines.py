@@ -70,10 +70,13 @@ def bad_columns(
 def _suspects(plane: np.ndarray, spread: np.ndarray) -> list[tuple[slice, int]]:
     """(rows, column) where third differences across keep one sign; the surest first."""
     z = np.diff(plane, 3) / (np.sqrt(20) / 2 * (spread[:, 1:-2] + spread[:, 2:-1]))
+    z = z.astype(np.float32)
     # A source must not count for much, but a column must be able to stand out from stripes.
     by_stripes = np.median(np.abs(np.nan_to_num(_median(z)))) - 1 / np.sqrt(len(z))
     limit = 2 + 15 * max(by_stripes, 0)
-    sums = np.cumsum(np.pad(np.nan_to_num(np.clip(z, -limit, limit)), [(1, 0), (0, 0)]), axis=0)
+    sums = np.zeros((len(z) + 1, z.shape[1]), np.float32)
+    np.clip(z, -limit, limit, out=sums[1:], where=~np.isnan(z))
+    np.cumsum(sums, axis=0, out=sums)
     found, height, length = [], len(plane), _SHORTEST
     while length < 2 * height:
         length = min(length, height)
@@ -155,10 +158,10 @@ def column_offsets(plane: np.ndarray, spread: np.ndarray, sharpness: float) -> n
     limit = 4 * np.median(np.abs(thirds))
     products = np.cov(np.clip(thirds, -limit, limit))
     shared, power = products.min(), np.median(np.diag(products))
+    if shared < power * np.tanh(4 / np.sqrt(thirds.shape[1] / 2)):
+        return None
     noise = np.median(spread[np.isfinite(plane)])
     if shared <= 20 * (_HARMLESS * noise) ** 2:
-        return None
-    if shared < power * np.tanh(4 / np.sqrt(thirds.shape[1] / 2)):
         return None
     # Each step is measured where the scene is flattest.
     middle = np.nan_to_num(_median(steps))

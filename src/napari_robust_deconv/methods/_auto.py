@@ -52,10 +52,10 @@ _MAX_ROUNDS = 15
 _SEARCH_ROUNDS = 4
 
 
-def _preconditioner(objective: RootObjective, u: np.ndarray) -> LinearMap:
+def _preconditioner(objective: RootObjective, u: np.ndarray, pull: np.ndarray) -> LinearMap:
     if isinstance(objective.prior, TexturePrior):
         return texture_preconditioner(objective, objective.prior, u)
-    return preconditioner(objective, u)
+    return preconditioner(objective, u, pull)
 
 
 def _converge(descent: Descent, rounds: int) -> Generator[None, None, bool]:
@@ -152,7 +152,7 @@ class AutoFit:
         self._leave_to_extended()
         descent.u = np.sqrt(np.maximum(x, np.float32(LOWEST_U**2)))
         del x
-        yield from descent.round(6, preconditioner)
+        yield from descent.round(6, preconditioner, rough=True)
         self._judge()
         # From here on the weights and the sources stay as they are.
         self.piloted, self.sound, objective = True, self.sound >= 0.5, self.objective

@@ -81,6 +81,10 @@ class RootObjective:
         return RootObjective(self.operator, likelihood, self.prior)
 
     def __call__(self, u: np.ndarray) -> tuple[float, np.ndarray]:
+        return self.completed(u, *self.data_term(u))
+
+    def data_term(self, u: np.ndarray) -> tuple[float, np.ndarray]:
+        """L, and its gradient by x."""
         if u is not self._u:  # Often only the weights or the prior have changed.
             del self.m  # before its successor takes room
             x = empty(u.shape)
@@ -89,6 +93,11 @@ class RootObjective:
             del x
             self._u = u
         value, z = self.likelihood.evaluate(self.m)
-        gradient = self.operator.adjoint(z)
+        return value, self.operator.adjoint(z)
+
+    def completed(
+        self, u: np.ndarray, value: float, gradient: np.ndarray
+    ) -> tuple[float, np.ndarray]:
+        """F and its gradient, in place of those of the `data_term`."""
         in_pieces(_chain, gradient, u)
         return value + self.prior.add(u, gradient), gradient

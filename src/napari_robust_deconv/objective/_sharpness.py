@@ -117,6 +117,15 @@ def _missing_halo(
             continue
         inner, inner_noise = _summed(data, variance, floor[y, x], core)
         outer, outer_noise = _summed(data, variance, floor[y, x], ring)
+        # The brightest pixel is the likeliest to explain the object, so it goes first.
+        for n in range(1, len(core)):
+            if data[core[n, 0], core[n, 1]] > data[core[0, 0], core[0, 1]]:
+                core[0, 0], core[0, 1], core[n, 0], core[n, 1] = (
+                    core[n, 0],
+                    core[n, 1],
+                    core[0, 0],
+                    core[0, 1],
+                )
         kappa, short = 1e3, 0.0
         for j, i in core:
             for a in range(_FINE * j - 1, _FINE * j + 2):

@@ -29,8 +29,9 @@ def core_radius(psf: np.ndarray, share: float = 0.999) -> tuple[int, ...]:
 
 def line_through_peak(psf: np.ndarray, axis: int) -> np.ndarray:
     """The PSF along `axis` through its highest pixel, as a share of that pixel."""
-    peak = np.unravel_index(psf.argmax(), psf.shape)
-    return np.asarray(psf[*peak[:axis], :, *peak[axis + 1 :]] / psf[peak])
+    line: list[np.intp | slice] = [*np.unravel_index(psf.argmax(), psf.shape)]
+    line[axis] = slice(None)
+    return np.asarray(psf[*line] / psf[*line].max())
 
 
 def padded_shape(

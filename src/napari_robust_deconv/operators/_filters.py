@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ._compiled import bare_kernel, inlined
-from ._parallel import in_slabs
+from ._parallel import in_ranges
 
 
 @inlined
@@ -70,7 +70,7 @@ def _slid(array: np.ndarray, axis: int, index: np.ndarray, taps: ArrayLike) -> n
     def work(first: int, stop: int) -> None:
         _slide(source, target, index, taps, np.empty(len(index), array.dtype), first, stop)
 
-    in_slabs(work, len(source) * (shape[1] if shape[2] > 1 else 1), array.size)
+    in_ranges(work, len(source) * (shape[1] if shape[2] > 1 else 1), array.size)
     return out
 
 
@@ -152,7 +152,7 @@ def extreme(array: np.ndarray, pick: np.ufunc, radius: ArrayLike, ndim: int) -> 
             source, out = (
                 a.reshape(-1, a.shape[axis] * stride) for a in (np.ascontiguousarray(array), result)
             )
-            in_slabs(
+            in_ranges(
                 partial(_spread, source, out, reach * stride, pick is np.maximum),
                 array.size,
                 array.size,
@@ -193,5 +193,5 @@ def smoothed(array: np.ndarray, ndim: int | None = None) -> np.ndarray:
 
     volumes = (a.reshape(-1, *(1, 1, *a.shape)[-3:]) for a in (array, out))
     for source, target in zip(*volumes, strict=True) if array.size else ():
-        in_slabs(partial(work, source, target), source.size // source.shape[-1], source.size)
+        in_ranges(partial(work, source, target), source.size // source.shape[-1], source.size)
     return out

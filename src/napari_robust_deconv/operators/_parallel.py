@@ -17,7 +17,7 @@ T = TypeVar("T")
 #: Threads slow the work on fewer elements down.
 _SHARED_FROM, _PAIRED_FROM = 1 << 19, 1 << 15
 #: Element-wise passes take this many elements at a time, so that they stay in cache.
-_PIECE = 1 << 18
+_PIECE = 3 << 17
 _GROUP = 3 << 17
 _MOST_THREADS = 8
 
@@ -106,7 +106,8 @@ def sums_in_pieces(work: Callable[..., Sequence[float]], *arguments: Any) -> lis
 
 def in_slabs(work: Callable[[int, int], float | None], rows: int, elements: int) -> float:
     """The sum of `work(first, stop)` over `rows`. It may write one row to each side."""
-    step = max(-(-rows // 8), 2) if elements >= _SHARED_FROM else rows
+    count = 4 * min(elements // _SHARED_FROM, 4)
+    step = max(-(-rows // count), 2) if count else rows
     # Slabs that touch never run together.
     turns = (range(first, rows, 2 * step) for first in (0, step))
     return sum(sum(each(lambda i: work(i, min(i + step, rows)) or 0, t, elements)) for t in turns)
@@ -118,6 +119,12 @@ def in_parts(work: Callable[[slice], None], length: int, elements: int, least: i
     count = min(2 * (elements // (2 * _PIECE)) or 1, units)
     edges = [*(i * units // count * least for i in range(count)), length]
     each(work, list(map(slice, edges, edges[1:])), elements)
+
+
+def in_ranges(work: Callable[[int, int], None], length: int, elements: int) -> None:
+    """`work(first, stop)` over `length`, once for each thread."""
+    count = max(min(_threads(elements), length), 1)
+    each(lambda i: work(i * length // count, (i + 1) * length // count), range(count), elements)
 
 
 def groups_of_planes(space: Sequence[int]) -> list[slice]:

@@ -15,7 +15,7 @@ from ..operators._compiled import bare_kernel, kernel
 from ..operators._filters import smoothed
 from ..operators._grid import Grid
 from ..operators._lanes import Index, Lanes, Memory, vector_code
-from ..operators._parallel import each
+from ..operators._parallel import each, in_pieces
 from ._base import Curvature
 from ._hessian import HessianPrior
 from ._stencil import Reader, Tap, add_row, summed, take_sum
@@ -100,6 +100,14 @@ def _penalty(
     return 0.5 * weight * total
 
 
+@kernel
+def _add_squared_trace(
+    k: np.ndarray, factor: float, a: np.ndarray, b: np.ndarray, c: np.ndarray
+) -> None:
+    for i in range(k.size):
+        k[i] += np.float32(factor) * (np.float32(a[i]) + np.float32(b[i]) + np.float32(c[i])) ** 2
+
+
 def _directions(v: np.ndarray) -> np.ndarray:
     M = np.empty((6, *v.shape), np.int8)
 
@@ -128,6 +136,7 @@ class StructureTensorPrior(HessianPrior):
         return super().add(u, gradient) + summed(_penalty, u, gradient, self._M, mu)
 
     def curvature(self, u: np.ndarray) -> Curvature:
-        mean = self._M[:3].mean(axis=0, dtype=np.float32) / _LEVELS
-        k, spectrum = super().curvature(u)
-        return Curvature(k + _MU_PER_LAM * min(self.lam, 1e6) / _TYPICAL_L * mean**2, spectrum)
+        curvature = super().curvature(u)
+        factor = _MU_PER_LAM * min(self.lam, 1e6) / _TYPICAL_L / (3 * _LEVELS) ** 2
+        in_pieces(_add_squared_trace, curvature.stiffness, factor, *self._M[:3])
+        return curvature

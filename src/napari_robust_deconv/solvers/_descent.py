@@ -8,11 +8,13 @@ import numpy as np
 
 from ..objective._objective import RootObjective
 from ..operators._backend import Recycler
-from ..operators._compiled import dot
+from ..operators._compiled import dot, kernel
+from ..operators._parallel import in_pieces
 from ._lbfgs import Lbfgs
 from ._pcg import LinearMap
 
-Preconditioner = Callable[[RootObjective, np.ndarray], LinearMap]
+#: From the objective, u, and the gradient of its data term.
+Preconditioner = Callable[[RootObjective, np.ndarray, np.ndarray], LinearMap]
 
 #: The bound on u. At zero the data would have no pull on it.
 LOWEST_U = 0.02
@@ -21,11 +23,21 @@ LOWEST_U = 0.02
 _TOLERANCE = {1: 3e-5, 2: 3e-5, 3: 2e-4}
 #: Or when the model moves by less than this share of that.
 _SEEN_SHARE = 0.3
+#: A pixel's model is at rest if two steps move it by less than this share of its noise.
+_AT_REST = 0.4
 _STRIDE = 3
 
 
 def _sample(frames: np.ndarray) -> np.ndarray:
     return frames.reshape(-1)[::_STRIDE].copy()
+
+
+@kernel
+def _restless(m: np.ndarray, before: np.ndarray) -> int:
+    count = 0
+    for i in range(m.size):
+        count += (m[i] - before[i]) ** 2 > np.float32(_AT_REST**2) * m[i]
+    return count
 
 
 class Descent:
@@ -35,23 +47,35 @@ class Descent:
         self.objective, self.u = objective, u
         self.history: list[float] = []
 
-    def round(self, steps: int, precondition: Preconditioner) -> Generator[None, None, bool]:
-        """Take up to `steps` steps under one preconditioner, and say whether that was enough."""
+    def round(
+        self, steps: int, precondition: Preconditioner, rough: bool = False
+    ) -> Generator[None, None, bool]:
+        """Take up to `steps` steps under one preconditioner, and say whether that was enough.
+
+        For a `rough` fit it is enough that the model is at rest in every pixel.
+        """
         objective = self.objective
-        solver = Lbfgs(objective, self.u, LOWEST_U)
+        value, pull = objective.data_term(self.u)
         yield
-        solver.precondition = precondition(objective, self.u)
+        solve = precondition(objective, self.u, pull)
+        solver = Lbfgs(objective, self.u, LOWEST_U, objective.completed(self.u, value, pull))
+        solver.precondition = solve
+        del pull
         # Data that fit far worse than their noise allows are not held to that noise.
         pixels = max(objective.operator.grid.crop(self.u).size, solver.value / len(objective.m))
         goal = 4 * _TOLERANCE[self.u.ndim] * pixels
         falls, earlier = [], _sample(objective.m)
         recycler = Recycler(self.u.shape)
         for step in range(1, steps + 1):
+            if rough and step % 2:
+                before = objective.m
             with recycler:
                 falls.append(solver.step())
             self.u = solver.u
             self.history.append(solver.value)
             yield
+            if rough and not step % 2 and not in_pieces(_restless, objective.m, before):
+                return True
             if step >= 6 and sum(falls[-4:]) <= goal:
                 return True
             # What is left to gain may all lie in smoothing an empty sky or the unseen border.

@@ -108,13 +108,19 @@ class Lbfgs:
     """Minimises `objective` over u ≥ `lowest` from `u`, one `step` at a time.
 
     Set `precondition` to return a rough inverse Hessian times its argument, which it may overwrite.
-    The objective's last evaluation is always at `u`.
+    The objective's last evaluation is always at `u`; that at the start may be `known`.
     """
 
-    def __init__(self, objective: Objective, u: Array, lowest: float) -> None:
+    def __init__(
+        self,
+        objective: Objective,
+        u: Array,
+        lowest: float,
+        known: tuple[float, Array] | None = None,
+    ) -> None:
         self.objective, self.u, self.lowest = objective, u, lowest
         self.precondition: Callable[[Array], Array] = lambda q: q
-        self.value, self.gradient = objective(u)
+        self.value, self.gradient = known or objective(u)
         #: The newest first.
         self._pairs: list[_Pair] = []
         self._scale = 1.0

@@ -13,7 +13,8 @@ from __future__ import annotations
 import numpy as np
 
 from ..objective._objective import RootObjective
-from ..operators._compiled import in_halves, kernel, widened
+from ..operators._backend import empty
+from ..operators._compiled import kernel, narrowed, widened
 from ..operators._filters import extreme, smoothed
 from ..operators._parallel import in_pieces
 from ._pcg import LinearMap
@@ -26,20 +27,23 @@ _LEAST_RIDGE = {1: 3e-3, 2: 3e-3, 3: 0.015}
 _TINY = np.float32(1e-7)
 
 
-def _curvatures(objective: RootObjective, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """c and e."""
+def _curvatures(
+    objective: RootObjective, u: np.ndarray, pull: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """c, and e from the data term's gradient, `pull`."""
     c = objective.operator.adjoint(objective.likelihood.curvature(objective.m))
-    e = objective.operator.adjoint(objective.likelihood.evaluate(objective.m)[1])
-
-    def finish(c: np.ndarray, e: np.ndarray, u: np.ndarray) -> None:
-        c[:] = 4 * np.square(u) * np.maximum(c, 0)
-        e[:] = 2 * np.abs(e)
-
-    in_pieces(finish, c, e, u)
+    in_pieces(_finish_curvatures, c, e := empty(u.shape), u, pull)
     return c, e
 
 
-def diagonal_preconditioner(objective: RootObjective, u: np.ndarray) -> LinearMap:
+@kernel
+def _finish_curvatures(c: np.ndarray, e: np.ndarray, u: np.ndarray, pull: np.ndarray) -> None:
+    for i in range(c.size):
+        c[i] = np.float32(4) * u[i] * u[i] * max(c[i], np.float32(0))
+        e[i] = np.float32(2) * abs(pull[i])
+
+
+def diagonal_preconditioner(objective: RootObjective, u: np.ndarray, pull: np.ndarray) -> LinearMap:
     """Scaling alone: safe far from the solution, where the Fourier form is not."""
     k, spectrum = objective.prior.curvature(u)
     k, rough = smoothed(k), spectrum.mean()
@@ -47,7 +51,7 @@ def diagonal_preconditioner(objective: RootObjective, u: np.ndarray) -> LinearMa
     def invert(k: np.ndarray, c: np.ndarray, e: np.ndarray) -> None:
         k[:] = 1 / (k * rough + 0.3 * np.minimum(c, 4) + e + _TINY)
 
-    in_pieces(invert, k, *_curvatures(objective, u))
+    in_pieces(invert, k, *_curvatures(objective, u, pull))
     return lambda q: np.multiply(q, k, out=q)
 
 
@@ -66,6 +70,25 @@ def _field_share(objective: RootObjective, u: np.ndarray) -> np.ndarray:
 
 
 @kernel
+def _scales(
+    scale: np.ndarray,
+    diagonal: np.ndarray,
+    c: np.ndarray,
+    k: np.ndarray,
+    e: np.ndarray,
+    field: np.ndarray,
+    top: np.ndarray,
+    factors: tuple[np.float32, ...],
+) -> None:
+    """The circulant's scale and the diagonal, in halves. `top` is the highest c nearby."""
+    of_c, of_k, of_e, of_point, of_prior = factors
+    for i in range(c.size):
+        scale[i] = narrowed(np.sqrt(field[i] / (c[i] * of_c + k[i] * of_k + e[i] * of_e + _TINY)))
+        stiffness = of_point * min(top[i], np.float32(4)) + of_prior * k[i] + e[i] + _TINY
+        diagonal[i] = narrowed(max(np.float32(1) - field[i], np.float32(0)) / stiffness)
+
+
+@kernel
 def _scaled(out: np.ndarray, q: np.ndarray, scale: np.ndarray) -> None:
     for i in range(q.size):
         out[i] = q[i] * widened(scale[i])
@@ -77,12 +100,12 @@ def _combine(q: np.ndarray, diagonal: np.ndarray, z: np.ndarray, scale: np.ndarr
         q[i] = q[i] * widened(diagonal[i]) + z[i] * widened(scale[i])
 
 
-def preconditioner(objective: RootObjective, u: np.ndarray) -> LinearMap:
+def preconditioner(objective: RootObjective, u: np.ndarray, pull: np.ndarray) -> LinearMap:
     """A scaled circulant for smooth parts, plus a diagonal for point sources."""
     grid, field = objective.operator.grid, _field_share(objective, u)
     k, spectrum = objective.prior.curvature(u)
     k, rough = smoothed(k), spectrum.mean()
-    c, e = _curvatures(objective, u)
+    c, e = _curvatures(objective, u, pull)
     # The circulant takes the ratios of the pixels where the data, not the prior, set the pace.
     stride = 7 if u.size < 1 << 20 else 61
     c1, k1, e1, field1 = (a.reshape(-1)[::stride] + _TINY for a in (c, k, e, field))
@@ -93,13 +116,10 @@ def preconditioner(objective: RootObjective, u: np.ndarray) -> LinearMap:
     tops = [(a * response).max() for a in (power, spectrum, 1)]
     del power, spectrum
 
-    def finish(c: np.ndarray, k: np.ndarray, e: np.ndarray, f: np.ndarray, top: np.ndarray) -> None:
-        c[:] = np.sqrt(f / (c * tops[0] + k * tops[1] + e * tops[2] + _TINY))
-        stiffness = _POINT_CURVATURE[u.ndim] * np.minimum(top, 4) + 2 * rough * k + e + _TINY
-        k[:] = np.maximum(1 - f, 0) / stiffness
-
-    in_pieces(finish, c, k, e, field, extreme(c, np.maximum, 1, u.ndim))
-    scale, diagonal = in_halves(c), in_halves(k)
+    top = extreme(c, np.maximum, 1, u.ndim)
+    scale, diagonal = np.empty((2, *u.shape), np.uint16)
+    factors = map(np.float32, (*tops, _POINT_CURVATURE[u.ndim], 2 * rough))
+    in_pieces(_scales, scale, diagonal, c, k, e, field, top, tuple(factors))
 
     def solve(q: np.ndarray) -> np.ndarray:
         def read(part: slice) -> np.ndarray:

@@ -38,6 +38,8 @@ _ROUNDS, _STEPS = 6, 8
 _CLOSEST = 0.6
 #: A source has settled when a step changes it by less than this share of its noise.
 _SETTLED = 0.4
+#: One that is weaker after two steps wanders, and is not waited for.
+_HOPELESS = 3.5
 #: The misfit at which a source cannot be told from the structure under it.
 _CLUTTERED = 0.1
 #: Under a PSF of this FWHM no source is as sharp as one pixel.
@@ -274,6 +276,8 @@ class SourceFit:
             change = np.abs(1 - old.flux / (new.flux + 1e-30))
             change += np.linalg.norm((new.position - old.position) / self.fwhm, axis=1)
             restless = change * np.minimum(np.abs(new.strength), 300) > _SETTLED
+            if step:
+                restless &= (new.strength > _HOPELESS) | new.pinned | (new.zoom > 1)
             unsettled = self._near(stars.position, new.position[restless], 1.5)
             yield
 

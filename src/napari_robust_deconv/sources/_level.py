@@ -10,7 +10,7 @@ from scipy import ndimage
 from ..operators._backend import empty, zeros
 from ..operators._compiled import as_volume, bare_kernel
 from ..operators._filters import extreme
-from ..operators._parallel import in_slabs
+from ..operators._parallel import in_ranges
 
 #: The side of the boxes whose means make the local level, in FWHM.
 _LEVEL_BOX = 3.5
@@ -58,7 +58,7 @@ def local_level(frames: np.ndarray, weight: np.ndarray, fwhm: np.ndarray) -> np.
     for frame, w, level in zip(*(map(as_volume, a) for a in (frames, weight, out)), strict=True):
         nz, ny, nx = frame.shape
         sums = zeros((2, -(-nz // z), -(-ny // y), -(-nx // x) * x))
-        in_slabs(partial(_bin_rows, frame, w, z, y, sums), sums[0, ..., 0].size, frame.size)
+        in_ranges(partial(_bin_rows, frame, w, z, y, sums), sums[0, ..., 0].size, frame.size)
         sums = sum((sums[..., i::x] for i in range(1, x)), sums[..., ::x])
         widths = (0, 0, 0, *(0.45 * _LEVEL_BOX * fwhm / bins))[-4:]
         sums = ndimage.gaussian_filter(sums, widths, mode="nearest")
@@ -67,7 +67,7 @@ def local_level(frames: np.ndarray, weight: np.ndarray, fwhm: np.ndarray) -> np.
         low, share = place.astype(int), (place % 1).astype(np.float32)
         high = coarse.take(low + 1, 2, mode="clip")
         coarse = coarse.take(low, 2) * (1 - share) + high * share
-        in_slabs(partial(_stretch_rows, coarse, z, y, level), nz * ny, frame.size)
+        in_ranges(partial(_stretch_rows, coarse, z, y, level), nz * ny, frame.size)
     return out
 
 
@@ -80,7 +80,7 @@ def unevenness(level: np.ndarray, base: np.ndarray, fwhm: np.ndarray) -> np.ndar
     z, y, x = (1, 1, *steps.tolist())[-3:]
     lowest, uneven = as_volume(lowest).repeat(x, axis=2), np.empty(level.shape, bool)
     work = partial(_rises, *map(as_volume, (level, base, uneven)), lowest, z, y)
-    in_slabs(work, level.size // level.shape[-1], level.size)
+    in_ranges(work, level.size // level.shape[-1], level.size)
     return uneven
 
 

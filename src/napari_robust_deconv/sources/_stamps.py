@@ -21,7 +21,7 @@ from ..operators._backend import zeros
 from ..operators._base import Operator
 from ..operators._compiled import as_volume
 from ..operators._convolution import OnOneGrid
-from ..operators._parallel import in_slabs
+from ..operators._parallel import in_ranges
 from ._drawing import LOBES, draw, gather, paste
 from ._stars import Stars
 
@@ -137,7 +137,7 @@ class Imager:
         out = np.empty((*recipes.shape[:2], *_in_three(2 * radius + 1, 1)), np.float32)
         recipes = np.ascontiguousarray(recipes)
         work = partial(draw, samples, origins, self._by_root, self._moves, recipes, out)
-        in_slabs(work, len(out), 4 * out.size)
+        in_ranges(work, len(out), 4 * out.size)
         return out
 
     def is_slower_than_blurring(self, count: int) -> bool:
