@@ -46,8 +46,6 @@ _CLUTTERED = 0.1
 _WELL_SAMPLED = 2.2
 #: No PSF is known better than this, as a share of a source.
 _LEAST_MISFIT = 0.01
-#: Nor its width better than 3%, so a smaller shape is no size of the source's own.
-_LEAST_SHAPE = 0.06
 #: The misfit of a PSF whose shape tells nothing of a star's core.
 _WRONG_PSF = 0.12
 
@@ -346,8 +344,7 @@ class SourceFit:
         ):
             flags[cut(pixels, centres, core).any(axis=1)] |= flag
         flags[~(self._inside(centres - core) & self._inside(centres + core))] |= Flag.EDGE
-        size = np.einsum("nii->ni", stars.shape).clip(_LEAST_SHAPE)
-        size = size * (1 - (_LEAST_SHAPE / size) ** 4) * np.square(sd)
+        size = np.einsum("nii->ni", stars.shape).clip(0) * np.square(sd)
         # A picture should claim no more of a faint source's place than the data tell.
         size += np.square(np.minimum(stars.position_err, sd))
         flux, flux_err = stars.flux / gain, stars.flux_err / gain
