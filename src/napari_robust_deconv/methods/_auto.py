@@ -37,8 +37,6 @@ _PILOT_LAM = 0.04
 _FIRST_LAM = {1: 0.5, 2: 0.5, 3: 0.02}
 #: Above this many electrons in a pixel, the first λ falls, by up to this factor.
 _BRIGHT, _MOST_EASING = {1: 3000, 2: 3000, 3: 250}, 8
-#: The step of the search for λ. In a stack, fits cost more and the error changes less with λ.
-_LAM_RATIO = {1: 2, 2: 2, 3: 3}
 #: Scores count as equal if they differ by less than this share of the fit's freedom.
 _FREEDOM_ERROR = 0.04
 #: With less freedom for each pixel the extended scene is empty, and a larger λ changes nothing.
@@ -48,8 +46,8 @@ _STILL_FALLING = 0.3
 #: A passing object covers at least this many squares of a FWHM.
 _PASSING = 4
 _STEPS_PER_PRECONDITIONER = 20
-_MAX_ROUNDS = 15
-_SEARCH_ROUNDS = 4
+#: The most rounds of the rough fit, of a fit in the search for λ, and of the last fit.
+_ROUGH_ROUNDS, _SEARCH_ROUNDS, _MAX_ROUNDS = 4, 4, 15
 
 
 def _preconditioner(objective: RootObjective, u: np.ndarray, pull: np.ndarray) -> LinearMap:
@@ -131,7 +129,7 @@ class AutoFit:
         self._first_lam = self._guess_lam()
         yield from descent.round(4, diagonal_preconditioner)
         # What a fit has yet to reach would be judged as hits.
-        for _ in range(_SEARCH_ROUNDS):
+        for _ in range(_ROUGH_ROUNDS):
             settled = yield from descent.round(8, preconditioner)
             if settled or np.ptp(descent.history[-4:]) < _STILL_FALLING * self.sound.size:
                 break
@@ -177,7 +175,7 @@ class AutoFit:
     def _curvature_prior(self) -> HessianPrior:
         blur, u = self.problem.blur, self.descent.u
         if u.ndim == 3 and min(u.shape) > 2:
-            return StructureTensorPrior(blur.grid, u, self._first_lam)
+            return StructureTensorPrior(blur.grid, u, _FIRST_LAM[3])
         calm = calmed(u, blur.grid.embed(self._flux_noise(), "edge"), self.widths)
         self.descent.u = np.maximum(calm, np.float32(LOWEST_U))
         return HessianPrior(blur.grid, adaptive_weights(calm), _PILOT_LAM)
@@ -202,24 +200,22 @@ class AutoFit:
         descent = self.descent
         start = 1.0 if self.texture else self._first_lam
         lean = 1 if self.texture or start == _FIRST_LAM[descent.u.ndim] else -1
-        ratio = _LAM_RATIO[descent.u.ndim]
-        search = LambdaSearch(start, ratio, round(8 / np.log2(ratio)), resolution=5e-5, lean=lean)
+        search = LambdaSearch(start, ratio=2, max_steps=8, resolution=5e-5, lean=lean)
         validation = self._validation()
-        lowest, best = np.inf, start
-        fits = {start: descent.u}
+        # By their index in the search: the best fit, and the next smoother one.
+        fits = {0: descent.u}
 
         def score(lam: float) -> Generator[None, None, float]:
-            nonlocal lowest, best
             # Faint sources that a large λ has erased would not grow back.
-            descent.u = fits[best]
+            descent.u = fits[min(fits)]
             self.objective.prior.set_lam(lam)
             value = yield from self._score(validation)
             search.resolution = max(search.resolution, _FREEDOM_ERROR * validation.freedom)
             search.smoothest = validation.freedom < _NO_FREEDOM
-            fits[lam] = descent.u
-            if value < lowest:
-                lowest, best = value, lam
-            for other in [other for other in fits if not best <= other < 1.5 * ratio * best]:
+            fits[index := search.index(lam)] = descent.u
+            scores = search.scores | {index: value}
+            best = min(scores, key=scores.__getitem__)
+            for other in fits.keys() - {best, best + 1}:
                 del fits[other]
             return value
 
@@ -227,7 +223,7 @@ class AutoFit:
             search.run(score), "Choosing lambda", span, 160, self.result, search.curve
         )
         # Nor would the beads that a small λ has made melt again.
-        descent.u = fits[min(fits, key=lambda tried: (tried < 0.99 * lam, abs(tried - lam)))]
+        descent.u = fits[min(fits) if lam <= search.lam(min(fits)) else max(fits)]
         self.gcv = search.curve()
         return lam
 

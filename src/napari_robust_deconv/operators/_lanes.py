@@ -109,6 +109,11 @@ class Lanes:
         """The product with complex numbers whose parts each fill both floats of a lane."""
         return self * real if imaginary is None else self * real + self * 1j * imaginary
 
+    def positive(self) -> Lanes:
+        """1 where a float is above zero, and elsewhere 0."""
+        above = self.builder.fcmp_ordered(">", self.value, _VECTOR(None))
+        return Lanes(self.builder, self.builder.uitofp(above, _VECTOR))
+
     def root(self) -> Lanes:
         return Lanes(self.builder, _call(self.builder, "llvm.sqrt.v16f32", _VECTOR, self.value))
 

@@ -30,13 +30,17 @@ def _row(
     job: Index,
     width: Index,
     weight_row: Index,
-    lam: Lanes,
+    scale: Lanes,
+    level: Lanes,
     delta: Lanes,
     has_yy: Lanes,
     has_zz: Lanes,
     *starts: Index,
 ) -> None:
-    """`job` is 1 for a volume, plus 2 to put the norms in `out` in place of adding the gradient."""
+    """ω = `scale` · `weights` + `level`, but 0 where the weight is.
+
+    `job` is 1 for a volume, plus 2 to put the norms in `out` in place of adding the gradient.
+    """
     for kind in job.cases(range(4)):
         deep = kind % 2
         rows = dict(zip(_ROWS[: 6 if deep else 3], starts, strict=False))
@@ -56,7 +60,8 @@ def _row(
             return [squares.root(), *d]
 
         def term(at: Reader, i: Index) -> tuple[Lanes, dict[Tap, Lanes]]:
-            (norm, *d), omega = differences(at), weights[weight_row + i] * lam
+            (norm, *d), weight = differences(at), weights[weight_row + i]
+            omega = weight * scale + weight.positive() * level
             pull = omega / norm
             xx, yy, xy, *rest = (a * pull * n for a, n in zip(d, (1, 1, 2, 1, 2, 2), strict=False))
             forces = {("own", -1): xx, ("own", 0): xy - (xx + yy) * 2, ("own", 1): xx - xy}
@@ -82,7 +87,8 @@ def _penalty(
     u: np.ndarray,
     out: np.ndarray,
     weights: np.ndarray,
-    lam: float,
+    scale: float,
+    level: float,
     delta: float,
     norms: bool,
     room: np.ndarray,
@@ -98,7 +104,7 @@ def _penalty(
             own, up, down = (k * ny + j) * nx, (j > 0) * nx, (j < ny - 1) * nx
             starts = (own, own - up, own + down, own - before, own + after, own + after + down)
             row, has_yy = own if weights.size > nx else 0, 1.0 * (0 < j < ny - 1)
-            _row(u, out, weights, room, job, nx, row, lam, delta, has_yy, has_zz, *starts)
+            _row(u, out, weights, room, job, nx, row, scale, level, delta, has_yy, has_zz, *starts)
             total += take_sum(room)
     return total
 
@@ -106,7 +112,7 @@ def _penalty(
 def hessian_norm(u: np.ndarray, delta: float) -> np.ndarray:
     """√(|∇²u|² + δ²) at each pixel."""
     norms = np.empty_like(u)
-    summed(_penalty, u, norms, np.zeros((1, 1, 1), np.uint16), 0.0, float(delta), True)
+    summed(_penalty, u, norms, np.zeros((1, 1, 1), np.uint16), 0.0, 0.0, float(delta), True)
     norms[..., 0] = norms[..., -1] = delta
     return norms
 
@@ -126,12 +132,16 @@ class HessianPrior:
 
     def add(self, u: np.ndarray, gradient: np.ndarray) -> float:
         """R(u) − R(0); its gradient is added to `gradient`."""
-        lam = float(min(self.lam, 1e12))
-        return summed(_penalty, u, gradient, self._weights, lam, self.delta, False)
+        return summed(_penalty, u, gradient, self._weights, *self._omega(), self.delta, False)
+
+    def _omega(self) -> tuple[float, float]:
+        """ω, as a factor on the weights and a level to add."""
+        return float(min(self.lam, 1e12)), 0.0
 
     def curvature(self, u: np.ndarray) -> Curvature:
-        omega = from_halves(self._weights)
-        omega *= np.float32(min(self.lam, 1e12))
+        omega, (scale, level) = from_halves(self._weights), self._omega()
+        omega *= np.float32(scale)
+        omega += np.float32(level)
         k = hessian_norm(u, self.delta)
         np.divide(omega, as_volume(k), out=as_volume(k))
         return Curvature(k, self.grid.roughness)

@@ -5,6 +5,9 @@
 J is the local mean of ∇v∇vᵀ for an earlier estimate v. M is near I where v is flat, and elsewhere
 keeps only the directions in which v does not change. Without it, filaments break into beads before
 λ is small enough to leave them thin.
+
+The curvature's weight is ω = λ + ω₀ / (1 + (v / v₀)⁴). The small λ that suits a bright object would
+draw the noise of its faint surroundings as threads and outlines.
 """
 
 from __future__ import annotations
@@ -12,7 +15,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..operators._compiled import bare_kernel, kernel
-from ..operators._filters import smoothed
+from ..operators._filters import extreme, smoothed
 from ..operators._grid import Grid
 from ..operators._lanes import Index, Lanes, Memory, vector_code
 from ..operators._parallel import each, in_pieces
@@ -22,6 +25,8 @@ from ._stencil import Reader, Tap, add_row, summed, take_sum
 
 _MU_PER_LAM = 25.0
 _TAU, _FLAT = 0.02, 0.04
+#: ω₀ and v₀.
+_FAINT_FLOOR, _FAINT_BELOW = 0.006, 40.0
 #: M is kept in bytes, for its six arrays would otherwise be a fifth of a fit's memory.
 _LEVELS = 127
 #: The Laplacian's eigenvalue at which the second term is counted as a stiffness of the first.
@@ -108,6 +113,10 @@ def _add_squared_trace(
         k[i] += np.float32(factor) * (np.float32(a[i]) + np.float32(b[i]) + np.float32(c[i])) ** 2
 
 
+def _to_floor(v: np.ndarray) -> None:
+    v[:] = _FAINT_FLOOR / (1 + np.square(np.square(v / np.float32(_FAINT_BELOW))))
+
+
 def _directions(v: np.ndarray) -> np.ndarray:
     M = np.empty((6, *v.shape), np.int8)
 
@@ -125,11 +134,16 @@ def _directions(v: np.ndarray) -> np.ndarray:
 
 
 class StructureTensorPrior(HessianPrior):
-    """R(u) for a volume, with directions taken from `v`."""
+    """R(u) for a volume, with directions and brightness taken from `v`."""
 
     def __init__(self, grid: Grid, v: np.ndarray, lam: float) -> None:
         self._M = _directions(v)
-        super().__init__(grid, 1.0, lam)
+        nearby = smoothed(extreme(v, np.maximum, 1, 3))
+        in_pieces(_to_floor, nearby)
+        super().__init__(grid, nearby, lam)
+
+    def _omega(self) -> tuple[float, float]:
+        return 1.0, float(min(self.lam, 1e12))
 
     def add(self, u: np.ndarray, gradient: np.ndarray) -> float:
         mu = _MU_PER_LAM * min(self.lam, 1e6)

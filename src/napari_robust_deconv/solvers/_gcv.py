@@ -46,6 +46,9 @@ class LambdaSearch:
     def lam(self, index: float) -> float:
         return float(self.start * self.ratio**index)
 
+    def index(self, lam: float) -> int:
+        return round(np.log(lam / self.start) / np.log(self.ratio))
+
     def run(
         self, score: Callable[[float], Generator[None, None, float]]
     ) -> Generator[None, None, float]:
