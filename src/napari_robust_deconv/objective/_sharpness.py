@@ -56,6 +56,16 @@ def _caught(psf: np.ndarray, pixels: np.ndarray, y: int, x: int) -> float:
 
 
 @bare_kernel
+def _least_ratio(psf: np.ndarray, core: np.ndarray, ring: np.ndarray, y: int, x: int) -> float:
+    """Of the light in `ring` to that in `core`, for a point anywhere in the pixel (y, x)."""
+    least = 1e9
+    for a in range(_FINE * y - 1, _FINE * y + 2):
+        for b in range(_FINE * x - 1, _FINE * x + 2):
+            least = min(least, _caught(psf, ring, a, b) / (_caught(psf, core, a, b) + 1e-9))
+    return least
+
+
+@bare_kernel
 def _members(labels: np.ndarray, y: int, x: int, reach: int, out: np.ndarray) -> int:
     """List and count the pixels of the object at (y, x) that lie within `reach` of it."""
     count = 0
@@ -109,6 +119,7 @@ def _missing_halo(
     out: np.ndarray,
 ) -> None:
     """For the `places` of one plane."""
+    lone_kappa = 0.0
     for place in places:
         y, x = divmod(place, labels.shape[1])
         core = room[0, : _members(labels, y, x, _STRETCH, room[0])]
@@ -127,11 +138,12 @@ def _missing_halo(
                     core[0, 1],
                 )
         kappa, short = 1e3, 0.0
+        lone = len(core) == 1 and len(ring) == 8 and ring[0, 0] + 1 == y and ring[0, 1] + 1 == x
         for j, i in core:
-            for a in range(_FINE * j - 1, _FINE * j + 2):
-                for b in range(_FINE * i - 1, _FINE * i + 2):
-                    ratio = _caught(psf, ring, a, b) / (_caught(psf, core, a, b) + 1e-9)
-                    kappa = min(kappa, share * ratio)
+            if not (lone and lone_kappa):
+                kappa = min(kappa, share * _least_ratio(psf, core, ring, j, i))
+            if lone:  # Most hits are single pixels, and share one κ.
+                kappa = lone_kappa = lone_kappa or kappa
             short = (kappa * inner - outer) / np.sqrt(kappa**2 * inner_noise + outer_noise + 1e-9)
             if short < 1:  # Other places could only lower it.
                 break

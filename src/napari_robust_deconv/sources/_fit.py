@@ -38,8 +38,6 @@ _ROUNDS, _STEPS = 6, 8
 _CLOSEST = 0.6
 #: A source has settled when a step changes it by less than this share of its noise.
 _SETTLED = 0.4
-#: One that is weaker after two steps wanders, and is not waited for.
-_HOPELESS = 3.5
 #: The misfit at which a source cannot be told from the structure under it.
 _CLUTTERED = 0.1
 #: Under a PSF of this FWHM no source is as sharp as one pixel.
@@ -268,15 +266,13 @@ class SourceFit:
             if not len(which):
                 break
             if step in (0, 1, 3):
-                usual = Shapes(stars, self.fwhm).usual
-            old, new = stars[which], stepper.step(stars, which, usual)
+                shapes = Shapes(stars, self.fwhm)
+            old, new = stars[which], stepper.step(stars, which, shapes.usual(which))
             stepper.exchange(old, new)
             stars[which] = new
             change = np.abs(1 - old.flux / (new.flux + 1e-30))
             change += np.linalg.norm((new.position - old.position) / self.fwhm, axis=1)
             restless = change * np.minimum(np.abs(new.strength), 300) > _SETTLED
-            if step:
-                restless &= (new.strength > _HOPELESS) | new.pinned | (new.zoom > 1)
             unsettled = self._near(stars.position, new.position[restless], 1.5)
             yield
 
@@ -351,7 +347,7 @@ class SourceFit:
         # A picture should claim no more of a faint source's place than the data tell.
         size += np.square(np.minimum(stars.position_err, sd))
         flux, flux_err = stars.flux / gain, stars.flux_err / gain
-        return Points(stars.position, stars.position_err, flux, flux_err, flags, size)
+        return Points(stars.position.copy(), stars.position_err.copy(), flux, flux_err, flags, size)
 
     def listed(self, points: Points) -> Points:
         """Of `points`, those asked for: one for each given position, or else the unresolved."""

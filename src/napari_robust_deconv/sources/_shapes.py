@@ -36,59 +36,73 @@ def _diagonal(matrices: np.ndarray) -> np.ndarray:
 
 
 @kernel
-def _median(values: np.ndarray) -> np.ndarray:
-    """Along the second of four axes, which is short."""
-    n, count, rows, columns = values.shape
-    out, ordered = np.empty((n, rows, columns)), np.empty(count)
-    for star, row, column in np.ndindex(out.shape):
-        for i in range(count):
-            ordered[i] = values[star, i, row, column]
-            for j in range(i, 0, -1):
-                a, b = ordered[j - 1], ordered[j]
-                ordered[j - 1], ordered[j] = min(a, b), max(a, b)
-        out[star, row, column] = (ordered[(count - 1) // 2] + ordered[count // 2]) / 2
+def _median(values: np.ndarray) -> float:
+    """Of a few values, which it sorts."""
+    for i in range(len(values)):
+        for j in range(i, 0, -1):
+            values[j - 1], values[j] = min(values[j - 1], values[j]), max(values[j - 1], values[j])
+    return float(values[(len(values) - 1) // 2] + values[len(values) // 2]) / 2
+
+
+@kernel
+def _consensus(shapes: np.ndarray, errors: np.ndarray, near: np.ndarray, few: bool) -> np.ndarray:
+    """The median of the shapes that each row of `near` picks, and that over its error."""
+    out, values = np.empty((2, len(near), *shapes.shape[1:])), np.empty(near.shape[1])
+    for n, i, j in np.ndindex(out.shape[1:]):
+        for k, peer in enumerate(near[n]):
+            values[k] = shapes[peer, i, j]
+        typical = _median(values)
+        for k in range(len(values)):
+            values[k] = abs(values[k] - typical)
+        # A few may agree by chance, so among few every one must.
+        spread, information = max(values.max() if few else 1.48 * _median(values), 0.02), 0.0
+        for peer in near[n]:
+            information += 1 / (errors[peer, i, j] ** 2 + spread**2)
+        out[0, n, i, j], out[1, n, i, j] = typical, typical * np.sqrt(information)
     return out
 
 
 class Shapes:
     """The shapes of `stars` against those of their peers, under a PSF of `fwhm`.
 
-    `usual` is each one's shape unless it shows another: its peers' where they agree, else zero.
     If `strict`, a spike in the scene counts for nothing: crossings of filaments make spikes too.
     """
 
     def __init__(self, stars: Stars, fwhm: np.ndarray, strict: bool = False) -> None:
-        self.stars, shapes = stars, stars.own_shape
+        self.stars, self._fwhm, shapes = stars, fwhm, stars.own_shape
         broadest = np.diag(_BROADEST + _UNSEEN_SIZE / np.square(fwhm / FWHM_PER_SD))
         #: Small, well measured, and no core of something larger.
         self.compact = np.linalg.eigvalsh(shapes - broadest)[:, -1] < 0
         self.compact &= _diagonal(stars.shape_err).max(axis=1) < _WELL_MEASURED
         self.compact &= (np.abs(stars.pedestal) < _PEDESTAL) & (stars.misfit < _PEDESTAL)
         plain = (stars.zoom == 1) & (_diagonal(shapes).min(axis=1) > _NARROWEST)
-        peers = stars[self.compact & plain & ~(stars.spike & strict)]
+        self._peers = stars[self.compact & plain & ~(stars.spike & strict)]
+        self._tree = KDTree(self._peers.position / fwhm)
         self._doubtful = stars.uneven & (strict | ~stars.spike)
-        self.usual = self._typical = np.zeros_like(shapes)
+
+    def usual(self, which: np.ndarray) -> np.ndarray:
+        """Those stars' shapes unless they show others: their peers' where they agree, else zero."""
+        return self._of_peers(self.stars.position[which])[0]
+
+    def _of_peers(self, position: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The usual shape at each `position`, and the one that a point there may have."""
+        peers, ndim = self._peers, len(self._fwhm)
         if len(peers) < 3:
-            return
-        tree = KDTree(peers.position / fwhm)
-        near = tree.query(stars.position / fwhm, min(_PEERS, len(peers)))[1]
-        typical = _median(peers.own_shape[near])
-        apart = np.abs(peers.own_shape[near] - typical[:, None])
-        # A few may agree by chance, so among few every one must.
-        spread = 1.48 * _median(apart) if len(peers) > 6 else apart.max(axis=1)
-        variances = np.square(peers.shape_err[near]) + np.square(spread.clip(0.02)[:, None])
-        z, widths = typical * np.sqrt(np.sum(1 / variances, axis=1)), np.eye(len(fwhm), dtype=bool)
-        sure = np.square(_diagonal(z)).sum(axis=1) > 8 + len(fwhm)
-        self.usual = typical * np.where(widths, sure[:, None, None], np.abs(z) > 3)
-        if len(peers) > 6:
-            self._typical = np.where(widths, typical.clip(0), self.usual)
-        else:
-            self._typical = self.usual
+            return (nothing := np.zeros((len(position), ndim, ndim))), nothing
+        near, few = (
+            self._tree.query(position / self._fwhm, min(_PEERS, len(peers)))[1],
+            len(peers) < 7,
+        )
+        typical, z = _consensus(peers.own_shape.copy(), peers.shape_err.copy(), near, few)
+        sure, widths = np.square(_diagonal(z)).sum(axis=1) > 8 + ndim, np.eye(ndim, dtype=bool)
+        usual = typical * np.where(widths, sure[:, None, None], np.abs(z) > 3)
+        return usual, usual if few else np.where(widths, typical.clip(0), usual)
 
     @cached_property
     def _long_axis(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Of each shape beyond its peers': the eigenvalues, the last one's direction and error."""
-        values, vectors = np.linalg.eigh(self.stars.own_shape - self._typical)
+        typical = self._of_peers(self.stars.position)[1]
+        values, vectors = np.linalg.eigh(self.stars.own_shape - typical)
         direction = vectors[..., -1]
         outer = direction[:, :, None] * direction[:, None]
         return values, direction, np.linalg.norm(outer * self.stars.shape_err, axis=(1, 2)) + 1e-9

@@ -2,12 +2,27 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 
 
-@dataclass(eq=False)
+class _Column:
+    """One field of the records; `rank` is the number of its axes that count the scene's."""
+
+    def __init__(self, kind: type = float, rank: int = 0, start: float = 0) -> None:
+        self.kind, self.rank, self.start = kind, rank, start
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self.name = name
+
+    def __get__(self, stars: Stars, owner: type) -> np.ndarray:
+        return stars.records[self.name]
+
+    def __set__(self, stars: Stars, values: np.ndarray | float) -> None:
+        stars.records[self.name] = values
+
+
 class Stars:
     """n sources, in the scene's pixels and in electrons.
 
@@ -38,57 +53,39 @@ class Stars:
         The user's position for it, or NaN.
     """
 
-    position: np.ndarray
-    position_err: np.ndarray
-    flux: np.ndarray
-    flux_err: np.ndarray
-    shape: np.ndarray
-    own_shape: np.ndarray
-    shape_err: np.ndarray
-    strength: np.ndarray
-    misfit: np.ndarray
-    pedestal: np.ndarray
-    uneven: np.ndarray
-    spike: np.ndarray
-    resolved: np.ndarray
-    zoom: np.ndarray
-    given: np.ndarray
+    position, position_err = _Column(rank=1), _Column(rank=1)
+    flux, flux_err = _Column(), _Column(start=np.inf)
+    shape, own_shape, shape_err = _Column(rank=2), _Column(rank=2), _Column(rank=2, start=1e3)
+    strength, misfit, pedestal = _Column(), _Column(), _Column()
+    uneven, spike, resolved = _Column(bool), _Column(bool), _Column(bool)
+    zoom = _Column(int, start=1)
+    given = _Column(rank=1, start=np.nan)
+
+    def __init__(self, records: np.ndarray) -> None:
+        self.records = records
 
     @classmethod
     def at(cls, position: np.ndarray, flux: np.ndarray | float = 0.0) -> Stars:
-        n, ndim = position.shape
-        square = (n, ndim, ndim)
-        return cls(
-            position=position.astype(float),
-            position_err=np.zeros((n, ndim)),
-            flux=np.zeros(n) + flux,
-            flux_err=np.full(n, np.inf),
-            shape=np.zeros(square),
-            own_shape=np.zeros(square),
-            shape_err=np.full(square, 1e3),
-            strength=np.zeros(n),
-            misfit=np.zeros(n),
-            pedestal=np.zeros(n),
-            uneven=np.zeros(n, bool),
-            spike=np.zeros(n, bool),
-            resolved=np.zeros(n, bool),
-            zoom=np.ones(n, int),
-            given=np.full((n, ndim), np.nan),
-        )
+        stars = cls(_new_record(position.shape[1]).repeat(len(position)))
+        stars.position, stars.flux = position, flux
+        return stars
 
     def __len__(self) -> int:
-        return len(self.flux)
+        return len(self.records)
 
     def __getitem__(self, which: np.ndarray | slice) -> Stars:
-        return Stars(*(column[which] for column in vars(self).values()))
+        return Stars(self._bytes[which].view(self.records.dtype))
 
     def __setitem__(self, which: np.ndarray, other: Stars) -> None:
-        for name, column in vars(self).items():
-            column[which] = getattr(other, name)
+        self._bytes[which] = other._bytes
 
     def __add__(self, other: Stars) -> Stars:
-        pairs = zip(vars(self).values(), vars(other).values(), strict=True)
-        return Stars(*map(np.concatenate, pairs))
+        return Stars(np.concatenate([self._bytes, other._bytes]).view(self.records.dtype))
+
+    @property
+    def _bytes(self) -> np.ndarray:
+        """NumPy copies records field by field, but these whole."""
+        return self.records.view(f"V{self.records.itemsize}")
 
     @property
     def pinned(self) -> np.ndarray:
@@ -97,3 +94,14 @@ class Stars:
     @property
     def significance(self) -> np.ndarray:
         return np.asarray(self.flux / self.flux_err)
+
+
+@cache
+def _new_record(ndim: int) -> np.ndarray:
+    columns = [column for column in vars(Stars).values() if isinstance(column, _Column)]
+    record = np.zeros(
+        1, np.dtype([(c.name, c.kind, (ndim,) * c.rank) for c in columns], align=True)
+    )
+    for column in columns:
+        record[column.name] = column.start
+    return record

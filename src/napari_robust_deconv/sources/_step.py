@@ -66,7 +66,7 @@ class Stepper:
         self._own, self._patch = int(edges[-1]), float(np.prod(self.fwhm[self.axes]))
 
     def step(self, stars: Stars, which: np.ndarray, usual: np.ndarray) -> Stars:
-        """`stars[which]` after a step. Each star has its `usual` shape unless it shows another."""
+        """`stars[which]` after a step. Each has its `usual` shape unless it shows another."""
         moved = stars[which]
         scaled = stars.position / self.fwhm
         gaps, near = KDTree(scaled).query(
@@ -78,7 +78,7 @@ class Stepper:
             alike = np.flatnonzero((moved.zoom == zoom) & (counts == count))
             pixels = sum(int(np.prod(2 * zoom * stamp_radius(i) + 1)) for i in self.imagers)
             for part in (alike[batch] for batch in batches(len(alike), 4 * pixels)):
-                own, shape = moved[part], usual[which[part]]
+                own, shape = moved[part], usual[part]
                 neighbours = [stars[index] for index in near[part, :count].T]
                 equations = self._equations(own, shape, neighbours)
                 moved[part] = self._updated(own, shape, equations, gaps[part, 1] < _CLOSE)
