@@ -148,6 +148,8 @@ class AutoFit:
             yield from self._rough_fit()
         x = yield from self.sources.refit(self.sound, np.square(descent.u), self._flux_noise())
         self._leave_to_extended()
+        self.sources.freeze()
+        self.sound = self.sound >= 0.5
         descent.u = np.sqrt(np.maximum(x, np.float32(LOWEST_U**2)))
         del x
         yield from descent.round(6, preconditioner, rough=True)
@@ -155,6 +157,7 @@ class AutoFit:
         # From here on the weights and the sources stay as they are.
         self.piloted, self.sound, objective = True, self.sound >= 0.5, self.objective
         self.sources.finish()
+        self.outliers.finish()
         self.texture = self._find_texture() if tuning is None else tuning.texture
         if self.texture:
             objective.prior = TexturePrior(self.problem.blur.grid, self.texture, 1.0)

@@ -86,7 +86,7 @@ class RootObjective:
     def data_term(self, u: np.ndarray) -> tuple[float, np.ndarray]:
         """L, and its gradient by x."""
         if u is not self._u:  # Often only the weights or the prior have changed.
-            del self.m  # before its successor takes room
+            del self.m, self._u  # before their successors take room
             x = empty(u.shape)
             in_pieces(_square, u, x)
             self.m = self.likelihood.counts.expected(self.operator.forward(x))

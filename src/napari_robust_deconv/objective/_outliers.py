@@ -102,7 +102,7 @@ class OutlierSearch:
         hits = np.count_nonzero(lacks & summits) / (np.count_nonzero(summits) + 10)
         if hits > _MANY_HITS:
             test(*_HALO_AMONG_HITS)
-        return lacks
+        return np.asarray(lacks)
 
     def after_fit(self, m: np.ndarray, sure: np.ndarray | float = 0.0) -> np.ndarray:
         """Given the model m, which frees the pixels that it explains and shows fainter hits.
@@ -119,6 +119,10 @@ class OutlierSearch:
         if np.isfinite(self.beta) and len(m) > 1:
             self._drop_passing(m, found)
         return self._trusting(found)
+
+    def finish(self) -> None:
+        """Let go of the images that only searching needs."""
+        self._haloless = self._lasting = self.counts.valid
 
     @property
     def _least_z(self) -> float:
@@ -161,8 +165,8 @@ class OutlierSearch:
         weights = np.ones_like(excess)
         weights[hit] = 1 / (1 + np.exp(np.clip(odds, -20, 20)))
         sure = weights < 0.01
-        for planes in zip(*map(as_volume, (sure, hit, excess, beyond_fit)), strict=True):
-            add_wings(*planes, self.beta, 1 if rise is None else 2)
+        for s, h, r, far in zip(*map(as_volume, (sure, hit, excess, beyond_fit)), strict=True):
+            add_wings(s, h, r, far, self.beta, 1 if rise is None else 2)
         weights[sure | self._dead(counts, -beyond_fit, variance)] = 0
         return weights
 

@@ -53,7 +53,7 @@ def _evaluate(
     """The weighted sum, less its value at m = max(d, 1). Its derivative by m goes to z."""
     total = 0.0
     for i in range(0, m.size, _BLOCK):
-        total += _block(m[i : i + _BLOCK], d[i:], w[i:], saturated[i:], z[i:])
+        total += np.float64(_block(m[i : i + _BLOCK], d[i:], w[i:], saturated[i:], z[i:]))
     return total
 
 
@@ -67,4 +67,4 @@ class PoissonLikelihood:
         return in_pieces(_evaluate, m, counts.data, self.w, counts.saturated, z), z
 
     def curvature(self, m: np.ndarray) -> np.ndarray:
-        return np.asarray(self.w / m)
+        return np.asarray(np.divide(self.w, m, out=empty(m.shape)))

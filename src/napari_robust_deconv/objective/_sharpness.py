@@ -239,10 +239,14 @@ class Sharpness:
         Light counts from `floor`.
         """
         out = np.zeros_like(data)
-        room = np.zeros(as_volume(data).shape[1:], bool), np.empty((2, _REACH**3, 2), np.int64)
+        seen, room = (
+            np.zeros(as_volume(data).shape[1:], bool),
+            np.empty((2, _REACH**3, 2), np.int64),
+        )
         arrays = map(as_volume, (data, variance, floor, labels, asked, out))
-        for *planes, where, plane in zip(*arrays, strict=True):
-            _missing_halo(*planes, self._narrow, share, np.flatnonzero(where), *room, plane)
+        for d, v, level, marks, where, plane in zip(*arrays, strict=True):
+            places = np.flatnonzero(where)
+            _missing_halo(d, v, level, marks, self._narrow, share, places, seen, room, plane)
         return np.asarray(out[asked])
 
     def loneness(

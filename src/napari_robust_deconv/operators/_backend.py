@@ -16,7 +16,8 @@ import numpy as np
 from scipy import fft
 
 from . import _fft
-from ._compiled import as_volume
+from ._compiled import as_volume, plain
+from ._lanes import LANES
 from ._parallel import in_parts
 
 #: Give and take a part of an array along its first axis.
@@ -81,7 +82,7 @@ def to_spectrum(array: np.ndarray, shape: Sequence[int]) -> np.ndarray:
 
 def from_spectrum(spectrum: np.ndarray, shape: Sequence[int], first: Sequence[int]) -> np.ndarray:
     """The `first` pixels on each axis of the inverse transform. It may overwrite `spectrum`."""
-    spectrum = np.require(spectrum, np.complex64, "CW")
+    spectrum = plain(spectrum, np.complex64)
     if not _is_compiled(shape, first):
         whole = fft.irfftn(spectrum, shape, overwrite_x=True)
         return np.ascontiguousarray(whole[tuple(map(slice, first))])
@@ -136,7 +137,7 @@ def _transformed_planes(read: Read, count: int, shape: Sequence[int]) -> np.ndar
     spectrum[count:] = 0
 
     def work(part: slice) -> None:
-        planes = np.require(read(part), np.float32, "CW")
+        planes = plain(read(part))
         _planes(_fft.TRANSFORM_PLANES, planes, spectrum[part], shape)
 
     _in_planes(work, count, shape)
@@ -163,7 +164,7 @@ def _filter_along_first(spectrum: np.ndarray, response: np.ndarray, conjugate: b
     job = _fft.REAL_FILTER if real else _fft.CONJUGATE_FILTER if conjugate else _fft.FILTER
     if response.shape != spectrum.shape:
         response = np.broadcast_to(response, spectrum.shape)
-    _along_first(job, spectrum, np.require(response, np.float32 if real else np.complex64, "CW"))
+    _along_first(job, spectrum, plain(response, np.float32 if real else np.complex64))
 
 
 def _along_first(job: int, spectrum: np.ndarray, response: np.ndarray) -> None:
@@ -173,4 +174,4 @@ def _along_first(job: int, spectrum: np.ndarray, response: np.ndarray) -> None:
         plan = _fft.plan(1, len(spectrum))
         _fft.run(job, columns, factors.view(np.float32), part.start, part.stop, 1.0, *plan)
 
-    in_parts(work, columns.shape[2], 2 * spectrum.size, _fft.LANES)
+    in_parts(work, columns.shape[2], 2 * spectrum.size, LANES)

@@ -7,6 +7,7 @@ from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
+from numpy.typing import DTypeLike
 
 from ._parallel import in_pieces
 
@@ -33,6 +34,11 @@ def bare_kernel(function: F) -> F:
 def inlined(function: F) -> F:
     """A part of one kernel, which is not compiled by itself."""
     return cast(F, numba.njit(inline="always")(function))
+
+
+def plain(array: np.ndarray, kind: DTypeLike = np.float32) -> np.ndarray:
+    """`array` as kernels take it: each other layout would be compiled anew."""
+    return np.require(array, kind, ("C", "W"))
 
 
 def as_volume(array: np.ndarray) -> np.ndarray:

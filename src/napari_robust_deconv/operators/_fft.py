@@ -8,6 +8,7 @@ No transform is normalised. Arrays are contiguous, and have three axes.
 from __future__ import annotations
 
 from functools import cache
+from typing import cast
 
 import numpy as np
 
@@ -24,6 +25,10 @@ _RADICES = (2, 3, 4, 5, 6, 8, 9, 10, 12)
 _LINES = 4
 #: Columns are fetched so far ahead of their use.
 _AHEAD = 2 * LANES
+
+# Numba would compile `_transform` once more for each plain constant that it is given.
+_NEXT = cast(int, np.intp(LANES))
+_THERE, _BACK = (cast(bool, np.bool_(inverse)) for inverse in (False, True))
 
 #: The radix of each pass, and the floats of exp(−2πik / n) above those of their conjugates.
 Tables = tuple[np.ndarray, np.ndarray]
@@ -202,7 +207,7 @@ def _transform_rows(rows: np.ndarray, terms: np.ndarray, tables: Tables, room: n
             i = min(column, width - ROWS)
             _prefetch(rows, (row + ROWS) * width + i, width, ROWS)
             _transpose(rows, row * width + i, width, floats, 2 * x + i * ROWS, ROWS, 1.0)
-        _transform(room, x, np.intp(LANES), room, y, np.intp(LANES), tables, room, np.bool_(False))
+        _transform(room, x, _NEXT, room, y, _NEXT, tables, room, _THERE)
         _copy(room, y, room, y + n * LANES)
         for column in range(0, half, LANES):
             k = min(column, half - LANES)
@@ -224,7 +229,7 @@ def _restore_rows(
             k = min(column, half - LANES)
             _prefetch(terms, (row + ROWS) * half + k, half, ROWS)
             _pair(terms, row * half + k, half, room, x + k * LANES, x + (n - k) * LANES)
-        _transform(room, x, np.intp(LANES), room, y, np.intp(LANES), tables, room, np.bool_(True))
+        _transform(room, x, _NEXT, room, y, _NEXT, tables, room, _BACK)
         for column in range(0, width, ROWS):
             i = min(column, width - ROWS)
             _prefetch(rows, (row + ROWS) * width + i, width, ROWS)
@@ -251,9 +256,9 @@ def _along_columns(
         if job < FILTER:
             _transform(values, i, width, target, j, step, tables, room, job == INVERSE)
         else:
-            _transform(values, i, width, room, line, np.intp(LANES), tables, room, np.bool_(False))
+            _transform(values, i, width, room, line, _NEXT, tables, room, _THERE)
             _multiply(room, line, n, response, i, width, job)
-            _transform(room, line, np.intp(LANES), target, j, step, tables, room, np.bool_(True))
+            _transform(room, line, _NEXT, target, j, step, tables, room, _BACK)
     for k in range(n):
         _copy(room, kept + k * LANES, values, k * width + stop - LANES)
 

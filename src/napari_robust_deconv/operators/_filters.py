@@ -8,12 +8,12 @@ from math import prod
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ._compiled import bare_kernel, inlined
+from ._compiled import bare_kernel, inlined, plain
 from ._parallel import in_ranges
 
 
 @inlined
-def _combine(target: np.ndarray, tap: float, source: np.ndarray, first: bool) -> None:
+def _combine(target: np.ndarray, tap: np.floating, source: np.ndarray, first: bool) -> None:
     if first:
         for i in range(len(target)):
             target[i] = tap * source[i]
@@ -63,7 +63,7 @@ def _slide(
 
 
 def _slid(array: np.ndarray, axis: int, index: np.ndarray, taps: ArrayLike) -> np.ndarray:
-    array, axis = np.require(array, np.result_type(array, np.float32), "CW"), axis % array.ndim
+    array, axis = plain(array, np.result_type(array, np.float32)), axis % array.ndim
     out, shape = np.empty_like(array), (-1, array.shape[axis], prod(array.shape[axis + 1 :]))
     source, target, taps = array.reshape(shape), out.reshape(shape), np.asarray(taps, array.dtype)
 

@@ -19,7 +19,7 @@ import numpy as np
 from scipy import fft, sparse
 
 from . import _backend as backend
-from ._compiled import bare_kernel, dot, from_halves, in_halves
+from ._compiled import bare_kernel, dot, from_halves, in_halves, plain
 from ._convolution import Blur, core_radius, grid_for, transfer_function
 from ._grid import Grid
 from ._lanes import FLOATS, Index, Memory, vector_code
@@ -159,7 +159,7 @@ def _mix(
 
 
 def _add_product(matrix: sparse.csr_array, array: np.ndarray, out: np.ndarray) -> np.ndarray:
-    _mix(matrix.indptr, matrix.indices, matrix.data, np.require(array, np.float32, "CW"), out)
+    _mix(matrix.indptr, matrix.indices, matrix.data, plain(array), out)
     return out
 
 

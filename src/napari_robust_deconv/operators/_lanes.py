@@ -11,10 +11,12 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numba.core.cgutils
 from llvmlite import ir
-from numba import types
-from numba.core import cgutils
 from numba.extending import intrinsic
+
+cgutils: Any = numba.core.cgutils
+types: Any = numba.types
 
 #: A vector holds so many complex64, or twice as many float32.
 LANES = 8

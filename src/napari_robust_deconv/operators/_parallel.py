@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import os
 import threading
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from functools import cache
 from math import prod
 from typing import Any, TypeVar
@@ -33,9 +35,8 @@ def _threads(elements: int) -> int:
     if elements < _SHARED_FROM or getattr(_local, "busy", False):
         return 1
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return min(
-        max((cores or 1) // int(_local.fits() if hasattr(_local, "fits") else 1), 1), _MOST_THREADS
-    )
+    fits: int = _local.fits() if hasattr(_local, "fits") else 1
+    return min(max((cores or 1) // fits, 1), _MOST_THREADS)
 
 
 @cache
@@ -50,21 +51,29 @@ def each(work: Callable[[Any], T], parts: Sequence[Any], elements: int) -> list[
     if count < 2:
         return list(map(work, parts))
     results: list[Any] = [None] * len(parts)
-    waiting = iter(list(enumerate(parts)))
+    waiting = deque((index, work, part) for index, part in enumerate(parts))
+
+    # A helper that never started stays in the pool's queue, where it must hold on to no arrays.
+    def take() -> tuple[int, Callable[[Any], T], Any] | None:
+        with suppress(IndexError):
+            return waiting.popleft()
+        return None
 
     def serve() -> None:
         _local.busy = True  # The cores are all in use, so the work starts no threads of its own.
         try:
-            for index, part in waiting:
-                results[index] = work(part)
+            for index, task, part in iter(take, None):
+                results[index] = task(part)
         finally:
             _local.busy = False
 
     helpers = [_pool(os.getpid()).submit(serve) for _ in range(count - 1)]
-    serve()
-    for helper in helpers:
-        if not helper.cancel():
-            helper.result()
+    try:
+        serve()
+    finally:
+        for helper in helpers:
+            if not helper.cancel():
+                helper.result()
     return results
 
 

@@ -25,11 +25,10 @@ _TOLERANCE = {1: 3e-5, 2: 3e-5, 3: 2e-4}
 _SEEN_SHARE = 0.3
 #: A pixel's model is at rest if two steps move it by less than this share of its noise.
 _AT_REST = 0.4
-_STRIDE = 3
 
 
 def _sample(frames: np.ndarray) -> np.ndarray:
-    return frames.reshape(-1)[::_STRIDE].copy()
+    return frames.reshape(-1)[:: 3 if frames.size < 1 << 21 else 17].copy()
 
 
 @kernel
@@ -80,8 +79,9 @@ class Descent:
                 return True
             # What is left to gain may all lie in smoothing an empty sky or the unseen border.
             if step % 4 == 0:
-                if step > 4 and self._moved(earlier) <= _SEEN_SHARE * goal:
-                    return True
+                with recycler:
+                    if step > 4 and self._moved(earlier) <= _SEEN_SHARE * goal:
+                        return True
                 earlier = _sample(objective.m)
         return False
 
@@ -89,4 +89,4 @@ class Descent:
         """The log-likelihood by which the data could tell the model from an `earlier` one."""
         m = self.objective.m
         curvature = _sample(self.objective.likelihood.curvature(m))
-        return 0.5 * _STRIDE * dot(np.square(_sample(m) - earlier), curvature)
+        return 0.5 * m.size / earlier.size * dot(np.square(_sample(m) - earlier), curvature)

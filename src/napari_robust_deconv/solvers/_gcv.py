@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Generator
 from dataclasses import dataclass, field
 
@@ -47,7 +48,7 @@ class LambdaSearch:
         return float(self.start * self.ratio**index)
 
     def index(self, lam: float) -> int:
-        return round(np.log(lam / self.start) / np.log(self.ratio))
+        return round(math.log(lam / self.start, self.ratio))
 
     def run(
         self, score: Callable[[float], Generator[None, None, float]]

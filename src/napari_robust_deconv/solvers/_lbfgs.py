@@ -132,17 +132,19 @@ class Lbfgs:
         for _ in range(_SHORTENINGS if slope < 0 else 0):
             value, gradient = self.objective(u)
             if value <= self.value + 1e-4 * slope:
-                break
+                return self._accept(u, value, gradient, slope)
+            del gradient  # before its successor takes room
             shrink = float(
                 np.clip(np.nan_to_num(-slope / (2 * (value - self.value - slope))), 0.1, 0.5)
             )
             in_pieces(_shorten, nearer := empty(u.shape), u, self.u, shrink, self.lowest)
             u, slope = nearer, slope * shrink
             self._scale *= shrink**0.5
-        else:
-            self._pairs.clear()
-            self.value, self.gradient = self.objective(self.u)
-            return 0.0
+        self._pairs.clear()
+        self.value, self.gradient = self.objective(self.u)
+        return 0.0
+
+    def _accept(self, u: Array, value: float, gradient: Array, slope: float) -> float:
         s, y = empty(u.shape).reshape(-1).view(np.uint16).reshape(2, -1)
         earlier = self._stored("s")[:2]
         products = sums_in_pieces(_pair, s, y, u, self.u, gradient, self.gradient, *earlier)

@@ -197,9 +197,13 @@ class SourceFit:
         self._under = None
         return without(self.stars[self.stars.spike])
 
+    def freeze(self) -> None:
+        """After the last fit: of the weights, only the gaps still matter."""
+        self._w = self._w >= 0.5
+
     def finish(self) -> None:
-        """Let go of the images that only fitting needs."""
-        self._w, self.light = self._w >= 0.5, self.light[:0].copy()
+        """Let go of `light`."""
+        self.light = self.light[:0].copy()
 
     def _clipped(self, w: np.ndarray) -> Stars:
         saturated = self.counts.saturated[0] & (w[0] > 0.5)

@@ -79,7 +79,7 @@ def unevenness(level: np.ndarray, base: np.ndarray, fwhm: np.ndarray) -> np.ndar
     lowest = extreme(lowest, np.minimum, np.rint(_UNEVEN_WITHIN * fwhm / steps), level.ndim)
     z, y, x = (1, 1, *steps.tolist())[-3:]
     lowest, uneven = as_volume(lowest).repeat(x, axis=2), np.empty(level.shape, bool)
-    work = partial(_rises, *map(as_volume, (level, base, uneven)), lowest, z, y)
+    work = partial(_rises, as_volume(level), as_volume(base), as_volume(uneven), lowest, z, y)
     in_ranges(work, level.size // level.shape[-1], level.size)
     return uneven
 
