@@ -194,3 +194,26 @@ def test_talwars_gcv_is_near_the_papers_best_lambda(peak, printed):
     (scene,) = scenes.paper_satellite(0, 0.1, peak=peak)
     result = deconvolve(scene.image, scene.psf, sigma=5 * np.sqrt(peak / 255), **PAPER)
     assert scenes.error(result.image, scene.truth) < 1.05 * printed
+
+
+@pytest.mark.filterwarnings("ignore::napari_robust_deconv.DeconvolutionWarning")
+def test_no_outlines_are_drawn_round_the_dapi_nucleus(shared):
+    image = tifffile.imread(shared / "dapi" / "image.tif")
+    psf = widefield(na=1.45, wavelength=0.461, immersion_index=1.512, voxel=(0.3, 0.13, 0.13))
+    plane = deconvolve(image, psf, refine_psf=True).image[18:22].mean(axis=0)
+    empty = ndimage.gaussian_filter(image[20].astype(float), 2) < 3500
+    assert np.sum(empty & (plane < 0.65 * ndimage.median_filter(plane, 7))) < 15
+
+
+def test_dots_under_a_coarsely_sampled_psf_are_not_drawn_too_sharp():
+    rng, shape = np.random.default_rng(3), (20, 64, 64)
+    places = np.stack(np.meshgrid([6, 13], *[[10, 25, 40, 55]] * 2), -1).reshape(-1, 3)
+    offsets = (
+        np.indices(shape)[..., None] - (places + rng.random(places.shape)).T[:, None, None, None]
+    )
+    truth = 20 + 3000 * np.exp(-np.sum(offsets**2, axis=0) / (2 * 0.7**2)).sum(axis=-1)
+    psf = np.exp(-np.sum((np.indices((9, 9, 9)) - 4) ** 2, axis=0) / (2 * 0.85**2))
+    result = deconvolve(scenes.observe(truth, psf / psf.sum(), rng, sigma=2).image, psf)
+    peaks = [ndimage.maximum_filter(a, 3)[*places.T] for a in (result.image, truth)]
+    print(np.median(peaks[0] / peaks[1]), len(result.sources))
+    assert np.median(peaks[0] / peaks[1]) == pytest.approx(1, abs=0.1)

@@ -5,7 +5,14 @@ import pytest
 from scipy import ndimage
 
 from napari_robust_deconv.operators import _parallel as parallel
-from napari_robust_deconv.operators._filters import extreme, smoothed
+from napari_robust_deconv.operators._backend import Recycler, empty
+from napari_robust_deconv.operators._filters import (
+    blurred,
+    correlated,
+    extreme,
+    median_of_three,
+    smoothed,
+)
 from napari_robust_deconv.operators._grid import Grid
 
 
@@ -74,3 +81,40 @@ def test_tasks_side_by_side_all_run_to_their_ends(elements):
     steps = list(parallel.side_by_side([task(2, done[0]), task(5, done[1])], elements))
     assert done == ([0, 1], [0, 1, 2, 3, 4])
     assert len(steps) >= 5
+
+
+@pytest.mark.parametrize("shape", [(40,), (3, 4), (2, 31, 45), (9, 250, 260)])
+def test_the_sliding_filters_are_those_of_ndimage(shape):
+    array, taps = noise(shape), np.array([1, -2, 3, 0.5, 4])
+    for axis in range(len(shape)):
+        for mirror, mode in (True, "reflect"), (False, "constant"):
+            exact = ndimage.correlate1d(array, taps, axis, mode=mode)
+            assert np.allclose(correlated(array, taps, axis, mirror), exact, atol=1e-4)
+    padded = np.pad(array, [(0, 0)] * (array.ndim - 1) + [(2, 2)], "reflect")
+    exact = np.median([padded[..., :-4], array, padded[..., 4:]], axis=0)
+    assert np.array_equal(median_of_three(array, -1, 2), exact)
+    exact = ndimage.median_filter(array, 3, mode="mirror", axes=(0,))
+    assert np.array_equal(median_of_three(array, 0), exact)
+    sigmas = np.array([0.1, 2.2, 1.3][-len(shape) :])
+    exact = ndimage.gaussian_filter(array, sigmas, truncate=2.5)
+    assert np.allclose(blurred(array, sigmas), exact, atol=1e-5)
+
+
+@pytest.mark.parametrize("shape", [(49, 22), (45, 40), (12, 250, 320)])
+def test_a_filter_in_parts_is_the_whole_one(shape):
+    array, grid = noise(shape), Grid(shape, shape)
+    whole = grid.filter(array, grid.laplacian)
+    grid.filter_parts(array.__getitem__, array.__setitem__, grid.laplacian)
+    assert np.allclose(array, whole, atol=1e-5)
+
+
+def test_an_array_is_reused_only_when_no_view_of_it_is_left():
+    shape = (1000, 1000)
+    with Recycler(shape):
+        first = empty(shape)
+        address, view = first.ctypes.data, first.reshape(-1).view(np.uint16)[10:]
+        del first
+        second = empty(shape)
+        assert not np.shares_memory(second, view)
+        del view
+        assert empty(shape).ctypes.data == address

@@ -21,7 +21,7 @@ PRIORS = {
             "Hessian": lambda grid, u: HessianPrior(grid, np.ones_like(u), 0.1),
         }.items()
     },
-    "structure tensor": (STACK, lambda grid, u: StructureTensorPrior(grid, u, 0.1)),
+    "structure tensor": (STACK, lambda grid, u: StructureTensorPrior(grid, u + 200, 0.1)),
     "texture": (PLANE, lambda grid, u: TexturePrior(grid, Texture(0.3, 2, 3, 0.5, 2, 1), 1.5)),
 }
 

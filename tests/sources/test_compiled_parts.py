@@ -1,0 +1,68 @@
+"""The compiled parts of the source fit, against NumPy and SciPy."""
+
+import numpy as np
+import pytest
+
+from napari_robust_deconv.sources._equations import Equations, add_gram
+from napari_robust_deconv.sources._level import local_level, unevenness
+from napari_robust_deconv.sources._stamps import cut
+from napari_robust_deconv.sources._stars import Stars
+
+
+def test_the_equations_solve_as_least_squares_does():
+    rng = np.random.default_rng(0)
+    columns = (rng.standard_normal((6, 3, 50)).T * np.geomspace(1e-2, 1e3, 6)).T
+    columns = np.ascontiguousarray(columns, np.float32)
+    weight, used = rng.uniform(0.5, 2, (3, 50)).astype(np.float32), np.arange(3, 47)
+    add_gram(columns, weight, used, gram := np.zeros((3, 6, 6)))
+    equations = Equations(gram[:, :5, :5].copy(), gram[:, :5, 5].copy(), gram[:, 5, 5], np.ones(3))
+    free = np.array([[1, 1, 1, 1, 1], [0, 1, 0, 1, 1], [1, 0, 0, 0, 0]], bool)
+    p, variance = equations.solve(free)
+    for n in range(3):
+        *design, data = (columns[:, n] * np.sqrt(weight[n], dtype=float))[:, used]
+        design = np.transpose(design)[:, free[n]]
+        exact, (misfit,), *_ = np.linalg.lstsq(design, data)
+        assert p[n, free[n]] == pytest.approx(exact, rel=1e-3)
+        assert not p[n, ~free[n]].any()
+        covariance = np.linalg.inv(design.T @ design)
+        assert variance[n, free[n]] == pytest.approx(np.diag(covariance), rel=1e-3)
+        gain = equations.gains(np.flatnonzero(free[n])[::-1])[n, -1]
+        assert gain == pytest.approx(data @ data - misfit, rel=1e-3)
+
+
+@pytest.mark.parametrize("shape", [(203,), (101, 95), (61, 70, 83)])
+def test_the_level_of_a_slope_is_that_slope_whatever_is_ignored(shape):
+    fwhm = np.array([3.0, 2.0, 2.6][-len(shape) :])
+    slope = np.tensordot([0.5, -0.2, 0.3][-len(shape) :], np.indices(shape), 1).astype(np.float32)
+    ignored = np.random.default_rng(0).random(shape) < 0.005
+    frames, weight = (slope + 1e4 * ignored).astype(np.float32), (~ignored).astype(np.float32)
+    inner = (slice(22, -22),) * len(shape)
+    level = local_level(frames[None], weight[None], fwhm)[0]
+    assert np.abs(level - slope)[inner].max() < 0.1
+
+
+def test_ground_is_uneven_within_four_widths_of_a_step_up():
+    level = np.zeros((30, 100), np.float32)
+    level[:, 50:] = 10
+    uneven = unevenness(level, np.full_like(level, 100), np.array([3.0, 3.0]))
+    assert uneven[:, 50:61].all()
+    assert not uneven[:, :50].any()
+    assert not uneven[:, 65:].any()
+
+
+def test_stamps_are_zero_outside_the_image():
+    image, radius = np.arange(1, 31).reshape(5, 6), np.array([1, 2])
+    centres = np.array([[0, 0], [2, 3], [4, 6], [-4, 2], [2, 12]])
+    padded = np.pad(image, 20)
+    exact = [padded[y + 19 : y + 22, x + 18 : x + 23].ravel() for y, x in centres]
+    assert np.array_equal(cut(image, centres, radius), exact)
+
+
+def test_picking_stars_copies_them_and_putting_them_back_changes_those_alone():
+    stars = Stars.at(np.arange(8.0).reshape(4, 2), np.arange(4.0))
+    picked = stars[np.array([3, 1])]
+    picked.flux *= 10
+    assert stars.flux.tolist() == [0, 1, 2, 3]
+    stars[np.array([3, 1])] = picked
+    assert (stars + picked).flux.tolist() == [0, 10, 2, 30, 30, 10]
+    assert not stars.pinned.any()
