@@ -22,7 +22,7 @@ from ..operators._parallel import each, groups_of_planes, in_pieces
 from ..operators._resample import pooled
 from ._level import local_level, unevenness
 from ._peaks import clipped_cores, lone_peaks, lone_pixels, spikes
-from ._shapes import Shapes
+from ._shapes import Shapes, own_sizes
 from ._stamps import FWHM_PER_SD, Imager, cut
 from ._stars import Stars
 from ._step import Stepper, stamp_radius
@@ -42,7 +42,6 @@ _SETTLED = 0.4
 _CLUTTERED = 0.1
 #: Under a PSF of this FWHM no source is as sharp as one pixel.
 _WELL_SAMPLED = 2.2
-_PIXEL_VARIANCE = 1 / 12
 #: No PSF is known better than this, as a share of a source.
 _LEAST_MISFIT = 0.01
 #: The misfit of a PSF whose shape tells nothing of a star's core.
@@ -345,9 +344,7 @@ class SourceFit:
         ):
             flags[cut(pixels, centres, core).any(axis=1)] |= flag
         flags[~(self._inside(centres - core) & self._inside(centres + core))] |= Flag.EDGE
-        size = np.einsum("nii->ni", stars.shape).clip(0) * np.square(sd)
-        # A coarse PSF is blurred by interpolating it, which hides about a pixel's own width.
-        size += (self.fwhm < _WELL_SAMPLED) * size * _PIXEL_VARIANCE / (size + _PIXEL_VARIANCE)
+        size = own_sizes(stars.shape) * np.square(sd)
         # A picture should claim no more of a faint source's place than the data tell.
         size += np.square(np.minimum(stars.position_err, sd))
         flux, flux_err = stars.flux / gain, stars.flux_err / gain

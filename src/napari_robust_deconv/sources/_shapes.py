@@ -62,6 +62,16 @@ def _consensus(shapes: np.ndarray, errors: np.ndarray, near: np.ndarray, few: bo
     return out
 
 
+def own_sizes(shapes: np.ndarray) -> np.ndarray:
+    """Each source's variance on each axis, over the PSF's.
+
+    A shape s is only the first order of that: in a stack, dots of about s + s²/2 give s.
+    In a plane the gap is smaller, and the shape is more often the PSF's error.
+    """
+    sizes = _diagonal(shapes).clip(0)
+    return np.asarray(sizes * (1 + (sizes.shape[1] == 3) * sizes.mean(axis=1, keepdims=True) / 2))
+
+
 class Shapes:
     """The shapes of `stars` against those of their peers, under a PSF of `fwhm`.
 
