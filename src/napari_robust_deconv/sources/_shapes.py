@@ -27,6 +27,8 @@ _PEERS, _WELL_MEASURED = 9, 0.25
 _PEDESTAL = 0.15
 #: A source that is less long than this is not tried as a pair.
 _LEAST_PAIR = 0.12
+#: No PSF's width is known better than 3%, so a smaller shape is no size of the source's own.
+_LEAST_SIZE = 0.06
 #: Standard deviations by which a shape must fail. Among structure, a knot is the likelier thing.
 _EVIDENCE, _EVIDENCE_IF_UNEVEN = 2.5, 0.7
 
@@ -68,7 +70,8 @@ def own_sizes(shapes: np.ndarray) -> np.ndarray:
     A shape s is only the first order of that: in a stack, dots of about s + s²/2 give s.
     In a plane the gap is smaller, and the shape is more often the PSF's error.
     """
-    sizes = _diagonal(shapes).clip(0)
+    sizes = _diagonal(shapes).clip(_LEAST_SIZE)
+    sizes *= 1 - (_LEAST_SIZE / sizes) ** 4
     return np.asarray(sizes * (1 + (sizes.shape[1] == 3) * sizes.mean(axis=1, keepdims=True) / 2))
 
 
