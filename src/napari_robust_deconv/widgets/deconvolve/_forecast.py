@@ -18,7 +18,7 @@ from ._report import Report, duration
 
 #: Seconds for a million padded pixels, by method and by whether the blur is 3-D, until a run has
 #: shown this machine's pace.
-_PACE = {("auto", False): 8.0, ("auto", True): 6.0, ("talwar", False): 12.0, ("talwar", True): 80.0}
+_PACE = {("auto", False): 3.0, ("auto", True): 2.5, ("talwar", False): 12.0, ("talwar", True): 80.0}
 #: A channel's lambda costs as much as fitting this many padded pixels, or five times the image.
 _SEARCH_PIXELS = 600_000
 #: Shorter runs need no warning, and say little about the pace.
