@@ -118,3 +118,8 @@ def test_an_array_is_reused_only_when_no_view_of_it_is_left():
         assert not np.shares_memory(second, view)
         del view
         assert empty(shape).ctypes.data == address
+
+
+def test_an_array_larger_than_its_grid_is_refused():
+    with pytest.raises(ValueError, match="does not fit"):
+        Grid((32, 32), (32, 32)).to_spectrum(noise((32, 40)))

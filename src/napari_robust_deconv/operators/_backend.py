@@ -124,6 +124,8 @@ def filter_parts(read: Read, write: Write, response: np.ndarray, shape: Sequence
 
 
 def _is_compiled(shape: Sequence[int], part: Sequence[int]) -> bool:
+    if any(n > most for n, most in zip(part, shape, strict=True)):  # `_fft` checks no index.
+        raise ValueError(f"An array of shape {tuple(part)} does not fit a grid of {tuple(shape)}.")
     return len(shape) > 1 and min(part[-2:]) >= _fft.ROWS and all(map(_fft.radices_of, shape))
 
 

@@ -99,7 +99,11 @@ def _draw(
     planes = nz + 2 * margin[0]
     for n in range(first, stop):
         z, y, x = origins[n, 0] - margin[0], origins[n, 1] - margin[1], origins[n, 2] - margin[2]
-        z0, y0, x0 = int(np.floor(z)), int(np.floor(y)), int(np.floor(x))
+        z0, y0, x0 = (
+            int(np.floor(z if depth > planes else z + 0.5)),
+            int(np.floor(y)),
+            int(np.floor(x)),
+        )
         reach = LOBES - 1
         _fill_box(psfs[n % len(psfs)], z0 - reach * (depth > planes), y0 - reach, x0 - reach, box)
         for axis, (part, stride) in enumerate(((z - z0, plane), (y - y0, width), (x - x0, 1))):
