@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from napari_robust_deconv.sources._equations import Equations, add_gram
+from napari_robust_deconv.sources._equations import Equations
 from napari_robust_deconv.sources._level import local_level, unevenness
 from napari_robust_deconv.sources._stamps import cut
 from napari_robust_deconv.sources._stars import Stars
@@ -11,23 +11,30 @@ from napari_robust_deconv.sources._stars import Stars
 
 def test_the_equations_solve_as_least_squares_does():
     rng = np.random.default_rng(0)
-    columns = (rng.standard_normal((6, 3, 50)).T * np.geomspace(1e-2, 1e3, 6)).T
-    columns = np.ascontiguousarray(columns, np.float32)
+    own, shared, others, data = (
+        (scale * rng.standard_normal((*shape, 50))).astype(np.float32)
+        for scale, shape in [(1e-2, (2, 3)), (1, (1,)), (1e3, (2, 3)), (10, (3,))]
+    )
     weight, used = rng.uniform(0.5, 2, (3, 50)).astype(np.float32), np.arange(3, 47)
-    add_gram(columns, weight, used, gram := np.zeros((3, 6, 6)))
-    equations = Equations(gram[:, :5, :5].copy(), gram[:, :5, 5].copy(), gram[:, 5, 5], np.ones(3))
-    free = np.array([[1, 1, 1, 1, 1], [0, 1, 0, 1, 1], [1, 0, 0, 0, 0]], bool)
+    equations = Equations(np.array([7, 3, 5]))
+    for part in np.array_split(used, 2):
+        equations.add(own, shared, others, data, weight, part)
+    assert equations.pixels.tolist() == [44] * 3
+    free = np.array([[1] * 7, [0, 1, 1, 1, 1, 0, 1], [1, 0, 0, 0, 1, 1, 1]], bool)
     p, variance = equations.solve(free)
-    for n in range(3):
-        *design, data = (columns[:, n] * np.sqrt(weight[n], dtype=float))[:, used]
-        design = np.transpose(design)[:, free[n]]
-        exact, (misfit,), *_ = np.linalg.lstsq(design, data)
-        assert p[n, free[n]] == pytest.approx(exact, rel=1e-3)
-        assert not p[n, ~free[n]].any()
+    for n, groups in enumerate([[0, 1], [], [2]]):
+        columns = [*own[:, n], *shared, *(column for g in groups for column in others[:, g])]
+        *design, target = (np.array([*columns, data[n]]) * np.sqrt(weight[n], dtype=float))[:, used]
+        solved = np.flatnonzero(free[n, : len(columns)])
+        design = np.transpose(design)[:, solved]
+        exact, (misfit,), *_ = np.linalg.lstsq(design, target)
+        assert p[n, solved] == pytest.approx(exact, rel=1e-3)
+        assert not np.delete(p[n], solved).any()
         covariance = np.linalg.inv(design.T @ design)
-        assert variance[n, free[n]] == pytest.approx(np.diag(covariance), rel=1e-3)
+        assert variance[n, solved] == pytest.approx(np.diag(covariance), rel=1e-3)
+        assert equations.chi2[n] == pytest.approx(target @ target, rel=1e-5)
         gain = equations.gains(np.flatnonzero(free[n])[::-1])[n, -1]
-        assert gain == pytest.approx(data @ data - misfit, rel=1e-3)
+        assert gain == pytest.approx(target @ target - misfit, rel=1e-3)
 
 
 @pytest.mark.parametrize("shape", [(203,), (101, 95), (61, 70, 83)])

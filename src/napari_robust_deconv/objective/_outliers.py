@@ -88,21 +88,16 @@ class OutlierSearch:
         known = valid & ~self.counts.saturated[at]
         peak = extreme(excess, np.maximum, 1, ndim)
 
-        objects = [labelled(bright & (excess > level * peak), known) for level in _CORES]
-        lacks = np.zeros_like(bright)
-
-        def test(share: float, least: float) -> None:
-            for labels in objects:
-                asked = (labels > 0) & ~lacks
-                missing = self._sharpness[at[0]].missing_halo
-                lacks[asked] = missing(light, variance, floor, labels, asked, share) > least
-
-        test(*_USUAL_HALO)
+        failed, tests = np.zeros(bright.shape, np.uint8), (_HALO_AMONG_HITS, _USUAL_HALO)
+        for level in _CORES:
+            labels = labelled(bright & (excess > level * peak), known)
+            asked = (labels > 0) & (failed < len(tests))
+            missing = self._sharpness[at[0]].missing_halo
+            np.maximum(failed, missing(light, variance, floor, labels, asked, tests), out=failed)
+        lacks = failed == len(tests)
         summits = bright & (excess == peak) & (np.square(excess) > 25 * variance)
         hits = np.count_nonzero(lacks & summits) / (np.count_nonzero(summits) + 10)
-        if hits > _MANY_HITS:
-            test(*_HALO_AMONG_HITS)
-        return np.asarray(lacks)
+        return np.asarray(failed > 0 if hits > _MANY_HITS else lacks)
 
     def after_fit(self, m: np.ndarray, sure: np.ndarray | float = 0.0) -> np.ndarray:
         """Given the model m, which frees the pixels that it explains and shows fainter hits.

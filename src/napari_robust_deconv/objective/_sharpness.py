@@ -14,10 +14,15 @@ about ρ times as much of it, where ρ is that ratio for the PSF itself.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 from scipy import ndimage
 
-from ..operators._compiled import as_volume, bare_kernel
+from ..operators._compiled import as_volume, bare_kernel, inlined
+
+#: A sum of light, and its variance.
+Light = tuple[float, float]
 
 #: Places tried for the point source, along each side of a pixel.
 _FINE = 3
@@ -56,16 +61,6 @@ def _caught(psf: np.ndarray, pixels: np.ndarray, y: int, x: int) -> float:
 
 
 @bare_kernel
-def _least_ratio(psf: np.ndarray, core: np.ndarray, ring: np.ndarray, y: int, x: int) -> float:
-    """Of the light in `ring` to that in `core`, for a point anywhere in the pixel (y, x)."""
-    least = 1e9
-    for a in range(_FINE * y - 1, _FINE * y + 2):
-        for b in range(_FINE * x - 1, _FINE * x + 2):
-            least = min(least, _caught(psf, ring, a, b) / (_caught(psf, core, a, b) + 1e-9))
-    return least
-
-
-@bare_kernel
 def _members(labels: np.ndarray, y: int, x: int, reach: int, out: np.ndarray) -> int:
     """List and count the pixels of the object at (y, x) that lie within `reach` of it."""
     count = 0
@@ -96,13 +91,21 @@ def _ring(core: np.ndarray, labels: np.ndarray, seen: np.ndarray, out: np.ndarra
 
 
 @bare_kernel
-def _summed(
-    data: np.ndarray, variance: np.ndarray, floor: float, pixels: np.ndarray
-) -> tuple[float, float]:
+def _summed(data: np.ndarray, variance: np.ndarray, floor: float, pixels: np.ndarray) -> Light:
     light, noise = 0.0, 0.0
     for j, i in pixels:
         light, noise = light + (data[j, i] - floor), noise + variance[j, i]
     return light, noise
+
+
+@inlined
+def _failed(ratio: float, tests: np.ndarray, inner: Light, outer: Light) -> int:
+    """How many `tests` a halo fails, if a point gives the ring this `ratio` of the core's light."""
+    for n in range(len(tests)):
+        kappa = tests[n, 0] * ratio
+        if kappa * inner[0] - outer[0] <= tests[n, 1] * np.sqrt(kappa**2 * inner[1] + outer[1]):
+            return n
+    return len(tests)
 
 
 @bare_kernel
@@ -112,42 +115,41 @@ def _missing_halo(
     floor: np.ndarray,
     labels: np.ndarray,
     psf: np.ndarray,
-    share: float,
+    tests: np.ndarray,
     places: np.ndarray,
     seen: np.ndarray,
     room: np.ndarray,
     out: np.ndarray,
 ) -> None:
     """For the `places` of one plane."""
-    lone_kappa = 0.0
+    lone_ratio = 0.0
     for place in places:
         y, x = divmod(place, labels.shape[1])
         core = room[0, : _members(labels, y, x, _STRETCH, room[0])]
         ring = room[1, : _ring(core, labels, seen, room[1])]
         if not len(ring):
             continue
-        inner, inner_noise = _summed(data, variance, floor[y, x], core)
-        outer, outer_noise = _summed(data, variance, floor[y, x], ring)
-        # The brightest pixel is the likeliest to explain the object, so it goes first.
-        for n in range(1, len(core)):
-            if data[core[n, 0], core[n, 1]] > data[core[0, 0], core[0, 1]]:
-                core[0, 0], core[0, 1], core[n, 0], core[n, 1] = (
-                    core[n, 0],
-                    core[n, 1],
-                    core[0, 0],
-                    core[0, 1],
-                )
-        kappa, short = 1e3, 0.0
+        inner = _summed(data, variance, floor[y, x], core)
+        outer = _summed(data, variance, floor[y, x], ring)
         lone = len(core) == 1 and len(ring) == 8 and ring[0, 0] + 1 == y and ring[0, 1] + 1 == x
-        for j, i in core:
-            if not (lone and lone_kappa):
-                kappa = min(kappa, share * _least_ratio(psf, core, ring, j, i))
-            if lone:  # Most hits are single pixels, and share one κ.
-                kappa = lone_kappa = lone_kappa or kappa
-            short = (kappa * inner - outer) / np.sqrt(kappa**2 * inner_noise + outer_noise + 1e-9)
-            if short < 1:  # Other places could only lower it.
+        if lone and lone_ratio:  # Most hits are single pixels, and share one κ.
+            out[y, x] = _failed(lone_ratio, tests, inner, outer)
+            continue
+        # The brightest pixel is the likeliest to explain the object, so it goes first.
+        first, ratio = 0, 1e3
+        for n in range(len(core)):
+            if data[core[n, 0], core[n, 1]] > data[core[first, 0], core[first, 1]]:
+                first = n
+        for n in range(_FINE**2 * len(core)):
+            pixel, part = divmod(n, _FINE**2)
+            j, i = core[(first + pixel) % len(core)]
+            a, b = _FINE * j + part // _FINE - 1, _FINE * i + part % _FINE - 1
+            ratio = min(ratio, _caught(psf, ring, a, b) / (_caught(psf, core, a, b) + 1e-9))
+            out[y, x] = _failed(ratio, tests, inner, outer)
+            if not (out[y, x] or lone):  # Other places could only explain it better.
                 break
-        out[y, x] = short
+        if lone:
+            lone_ratio = ratio
 
 
 @bare_kernel
@@ -213,10 +215,7 @@ def labelled(cores: np.ndarray, known: np.ndarray) -> np.ndarray:
 
 
 class Sharpness:
-    """The two tests, for a frame taken through `psf`, whose FWHM in a plane is `width`.
-
-    Each gives the standard deviations by which a pixel is sharper than the optics allow.
-    """
+    """The evidence, for a frame taken through `psf`, whose FWHM in a plane is `width`."""
 
     def __init__(self, psf: np.ndarray, width: float) -> None:
         planes = as_volume(psf)
@@ -232,30 +231,29 @@ class Sharpness:
         floor: np.ndarray,
         labels: np.ndarray,
         asked: np.ndarray,
-        share: float,
+        tests: Sequence[tuple[float, float]],
     ) -> np.ndarray:
-        """For the `asked` pixels of `labelled` objects, against `share` of κ.
+        """How many of `tests` the `asked` pixels of `labelled` objects fail.
 
-        Light counts from `floor`.
+        Each test is a share of κ, and the standard deviations by which a halo must fall short of
+        it. The one most easily failed comes first. Light counts from `floor`.
         """
-        out = np.zeros_like(data)
-        seen, room = (
-            np.zeros(as_volume(data).shape[1:], bool),
-            np.empty((2, _REACH**3, 2), np.int64),
-        )
+        out, limits = np.zeros(data.shape, np.uint8), np.array(tests)
+        seen = np.zeros(as_volume(data).shape[1:], bool)
+        room = np.empty((2, _REACH**3, 2), np.int64)
         arrays = map(as_volume, (data, variance, floor, labels, asked, out))
         for d, v, level, marks, where, plane in zip(*arrays, strict=True):
             places = np.flatnonzero(where)
-            _missing_halo(d, v, level, marks, self._narrow, share, places, seen, room, plane)
-        return np.asarray(out[asked])
+            _missing_halo(d, v, level, marks, self._narrow, limits, places, seen, room, plane)
+        return out
 
     def loneness(
         self, excess: np.ndarray, variance: np.ndarray, rise: np.ndarray, where: np.ndarray
     ) -> np.ndarray:
-        """For an excess over a fit, which shows a hit on bright structure too.
+        """The standard deviations by which an excess over a fit is sharper than the optics allow.
 
-        `variance` is negative where a pixel is unknown, and `rise` is the model's height above its
-        surroundings.
+        That shows a hit on bright structure too. `variance` is negative where a pixel is unknown,
+        and `rise` is the model's height above its surroundings.
         """
         out = np.zeros_like(excess)
         arrays = map(as_volume, (excess, variance, rise, where, out))

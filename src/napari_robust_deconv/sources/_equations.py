@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from ..operators._compiled import bare_kernel, kernel
@@ -14,26 +12,38 @@ _RIDGE = 1e-5
 
 @bare_kernel
 def _add_gram(
-    columns: np.ndarray, weight: np.ndarray, used: np.ndarray, J: np.ndarray, gram: np.ndarray
+    own: np.ndarray,
+    shared: np.ndarray,
+    others: np.ndarray,
+    data: np.ndarray,
+    weight: np.ndarray,
+    used: np.ndarray,
+    unknowns: np.ndarray,
+    J: np.ndarray,
+    gram: np.ndarray,
 ) -> None:
-    root = J[-1]
+    root, last, other = J[-1], gram.shape[1] - 1, 0
     for n in range(len(gram)):
         for i in range(len(used)):
             root[i] = np.sqrt(weight[n, used[i]])
-        for a in range(len(columns)):
-            column, row = columns[a, n], J[a]
+        for a in range(unknowns[n] + 1):
+            if a == unknowns[n]:
+                column = data[n]
+            elif a < len(own):
+                column = own[a, n]
+            elif a < len(own) + len(shared):
+                column = shared[a - len(own)]
+            else:
+                column = others[other % len(others), other // len(others)]
+                other += 1
+            row, place = J[a], a if a < unknowns[n] else last
             for i in range(len(used)):
                 row[i] = column[np.uint64(used[i])] * root[i]
             for b in range(a + 1):
-                total, other = 0.0, J[b]
+                total, earlier, across = 0.0, J[b], b if b < a else place
                 for i in range(len(used)):
-                    total += row[i] * other[i]
-                gram[n, a, b] = gram[n, b, a] = gram[n, a, b] + total
-
-
-def add_gram(columns: np.ndarray, weight: np.ndarray, used: np.ndarray, gram: np.ndarray) -> None:
-    """Add the weighted products of `columns` (unknowns, n, pixels), over the pixels `used`."""
-    _add_gram(columns, weight, used, np.empty((len(columns) + 1, len(used))), gram)
+                    total += row[i] * earlier[i]
+                gram[n, place, across] = gram[n, across, place] = gram[n, place, across] + total
 
 
 @bare_kernel
@@ -54,39 +64,67 @@ def _invert_root(N: np.ndarray, order: np.ndarray, L: np.ndarray, inverse: np.nd
 
 
 @kernel
-def _solve(N: np.ndarray, b: np.ndarray, orders: np.ndarray, counts: np.ndarray) -> np.ndarray:
-    """For the first unknowns of each order: p, its variance, and what each takes from χ²."""
-    out, room = np.zeros((3, *b.shape)), np.empty((2, b.shape[1], b.shape[1]))
-    inverse = room[1]
-    for n in range(len(b)):
-        _invert_root(N[n], orders[n, : counts[n]], room[0], inverse)
-        for i in range(counts[n]):
+def _solve(
+    gram: np.ndarray, unknowns: np.ndarray, order: np.ndarray, free: np.ndarray
+) -> np.ndarray:
+    """For the `free` unknowns: p, its variance, and what each takes from χ² in this `order`."""
+    size = gram.shape[1] - 1
+    out, room = np.zeros((3, len(gram), size)), np.empty((2, size, size))
+    inverse, picked = room[1], np.empty(size, np.int64)
+    for n in range(len(gram)):
+        count = 0
+        for k in order:
+            if k < unknowns[n] and free[n, k]:
+                picked[count] = k
+                count += 1
+        _invert_root(gram[n], picked[:count], room[0], inverse)
+        for i in range(count):
             part = 0.0
             for j in range(i + 1):
-                part += inverse[i, j] * b[n, orders[n, j]]
+                part += inverse[i, j] * gram[n, size, picked[j]]
             for j in range(i + 1):
-                out[0, n, orders[n, j]] += inverse[i, j] * part
-                out[1, n, orders[n, j]] += inverse[i, j] ** 2
-            out[2, n, i] = part * part
+                out[0, n, picked[j]] += inverse[i, j] * part
+                out[1, n, picked[j]] += inverse[i, j] ** 2
+            out[2, n, picked[i]] = part * part
     return out
 
 
-@dataclass
 class Equations:
-    """Normal equations N p = b, with χ² at p = 0 over so many pixels."""
+    """Normal equations N p = b for so many `unknowns` each, with χ² at p = 0 over so many pixels.
 
-    N: np.ndarray
-    b: np.ndarray
-    chi2: np.ndarray
-    pixels: np.ndarray
+    The arrays have room for the most unknowns, and are zero beyond a problem's own.
+    """
+
+    def __init__(self, unknowns: np.ndarray) -> None:
+        self.unknowns, size = unknowns, unknowns.max() + 1
+        self._gram = gram = np.zeros((len(unknowns), size, size))
+        self.N, self.b, self.chi2 = gram[:, :-1, :-1], gram[:, :-1, -1], gram[:, -1, -1]
+        self.pixels = np.zeros(len(unknowns), int)
+
+    def add(
+        self,
+        own: np.ndarray,
+        shared: np.ndarray,
+        others: np.ndarray,
+        data: np.ndarray,
+        weight: np.ndarray,
+        used: np.ndarray,
+    ) -> None:
+        """Add the `used` pixels of `data`, which like `weight` has shape (n, pixels).
+
+        A problem's columns are its `own` (columns, n, pixels), the `shared` (columns, pixels), and
+        as many of the next groups of `others` (columns, groups, pixels) as it has unknowns for.
+        """
+        J = np.empty((self._gram.shape[1] + 1, len(used)))
+        _add_gram(own, shared, others, data, weight, used, self.unknowns, J, self._gram)
+        self.pixels += np.count_nonzero(weight[:, used], axis=1)
 
     def solve(self, free: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """p and its variance, with only the `free` unknowns, of shape (n, unknowns)."""
-        out = _solve(self.N, self.b, np.argsort(~free, axis=1, kind="stable"), free.sum(axis=1))
+        """p and its variance, with only the `free` unknowns, of the shape of b."""
+        out = _solve(self._gram, self.unknowns, np.arange(free.shape[1]), free)
         return out[0], out[1]
 
     def gains(self, order: np.ndarray) -> np.ndarray:
         """The fall in χ² as each unknown in turn is freed, summed."""
-        n = len(self.b)
-        out = _solve(self.N, self.b, np.tile(order, (n, 1)), np.full(n, len(order)))
-        return np.asarray(np.cumsum(out[2], axis=1))
+        out = _solve(self._gram, self.unknowns, order, np.ones(self.b.shape, bool))
+        return np.asarray(np.cumsum(out[2][:, order], axis=1))

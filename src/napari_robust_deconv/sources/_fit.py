@@ -143,7 +143,7 @@ class SourceFit:
             # Errors of the PSF come in patches, so they count several times in each pixel.
             variance += np.square(np.float32(3 * self.misfit) * _filled(self.light))
             least = 0.85 * _SIGNIFICANT
-            weight = np.divide(self._w, variance, out=variance)
+            weight = self._weight(residual, variance)
             peaks, scatter = lone_peaks(self.operator, residual, weight, self.fwhm, least)
             del residual, variance, weight
             yield from self._add(peaks, np.zeros(before, bool))
@@ -251,15 +251,19 @@ class SourceFit:
     def _stepper(self) -> Stepper:
         residual, variance, level = self._left()
         uneven = unevenness(level, self.counts.base[0], self.fwhm)
-        weight = self._w / variance
-        if self.fwhm[-2:].min() > _WELL_SAMPLED:
-            # Hits on bright light are rejected only after a fit, but would spoil this one.
-            def spare(planes: slice) -> None:
-                r, w, v = (a[:, planes] for a in (residual, weight, variance))
-                w[lone_pixels(r * (w > 0), v)] = 0
+        return Stepper(self.imagers, residual, self._weight(residual, variance), uneven)
 
-            each(spare, groups_of_planes(level.shape), weight.size)
-        return Stepper(self.imagers, residual, weight, uneven)
+    def _weight(self, residual: np.ndarray, variance: np.ndarray) -> np.ndarray:
+        """Inverse variances. Hits on bright light are rejected only after a fit, so spare them."""
+        weight = self._w / variance
+
+        def spare(planes: slice) -> None:
+            r, w, v = (a[:, planes] for a in (residual, weight, variance))
+            w[lone_pixels(r * (w > 0), v)] = 0
+
+        if self.fwhm[-2:].min() > _WELL_SAMPLED:
+            each(spare, groups_of_planes(weight.shape[1:]), weight.size)
+        return weight
 
     def _settle(self, stepper: Stepper, unsettled: np.ndarray, steps: int) -> Work:
         """Step the sources until they rest."""

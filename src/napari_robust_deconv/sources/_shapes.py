@@ -65,14 +65,9 @@ def _consensus(shapes: np.ndarray, errors: np.ndarray, near: np.ndarray, few: bo
 
 
 def own_sizes(shapes: np.ndarray) -> np.ndarray:
-    """Each source's variance on each axis, over the PSF's.
-
-    A shape s is only the first order of that: in a stack, dots of about s + s²/2 give s.
-    In a plane the gap is smaller, and the shape is more often the PSF's error.
-    """
+    """Each source's variance on each axis, over the PSF's."""
     sizes = _diagonal(shapes).clip(_LEAST_SIZE)
-    sizes *= 1 - (_LEAST_SIZE / sizes) ** 4
-    return np.asarray(sizes * (1 + (sizes.shape[1] == 3) * sizes.mean(axis=1, keepdims=True) / 2))
+    return np.asarray(sizes * (1 - (_LEAST_SIZE / sizes) ** 4))
 
 
 class Shapes:

@@ -1,9 +1,11 @@
 """What point sources look like on a frame.
 
-    light = flux · (1 + ½ Σ s_ij σ_i σ_j ∂_i ∂_j) P(pixel − position)
+    light = flux · (1 + Σ D_ij + Σ_i<j D_ii D_jj) P(pixel − position)
+    D_ij = ½ s_ij σ_i σ_j ∂_i ∂_j
 
 P is the PSF, interpolated between its pixels, σ its standard deviation on each axis and s the
-source's shape. The second term carries no flux.
+source's shape. The D carry no flux. With ∂ as differences over about σ, this is P blurred by a
+near Gaussian of covariance s.
 """
 
 from __future__ import annotations
@@ -11,7 +13,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from copy import copy
 from functools import cached_property, partial
-from itertools import combinations_with_replacement, product
+from itertools import combinations, combinations_with_replacement, product
 
 import numpy as np
 from scipy import fft, ndimage
@@ -61,7 +63,9 @@ def _in_three(rows: np.ndarray, fill: int = 0) -> np.ndarray:
 
 
 def _differences(sd: np.ndarray, pairs: list[tuple[int, int]]) -> tuple[np.ndarray, np.ndarray]:
-    """Moves of about σ, none first; and their weights in P and in the term of each s_ij."""
+    """Moves of about σ, none first; and their weights in P, in the term of each s_ij, and in that
+    of each product s_ii s_jj.
+    """
     step = np.maximum(np.rint(sd), 1).astype(int)
     unit, terms = np.diag(step), [{(0,) * len(sd): 1.0}]
     for i, j in pairs:
@@ -71,6 +75,9 @@ def _differences(sd: np.ndarray, pairs: list[tuple[int, int]]) -> tuple[np.ndarr
         else:
             corners = product((-1, 1), repeat=2)
             terms.append({tuple(s * unit[i] + t * unit[j]): scale * s * t / 4 for s, t in corners})
+    widths = [term for term, (i, j) in zip(terms[1:], pairs, strict=True) if i == j]
+    for a, b in combinations(widths, 2):
+        terms.append({tuple(np.add(m, n)): a[m] * b[n] for m, n in product(a, b)})
     moves = list(dict.fromkeys(move for term in terms for move in term))
     weights = [[term.get(move, 0) for move in moves] for term in terms]
     return _in_three(np.array(moves) + np.max(moves, axis=0)), np.array(weights, np.float32)
@@ -89,7 +96,7 @@ class Imager:
         self.axes = [i for i in range(psf.ndim) if psf.shape[i] > 1 and space[i] > 1]
         self.pairs = list(combinations_with_replacement(self.axes, 2))
         self.spread = np.isin(np.arange(psf.ndim), self.axes)
-        self._moves, self.terms = _differences(self.fwhm / FWHM_PER_SD, self.pairs)
+        self._moves, self._terms = _differences(self.fwhm / FWHM_PER_SD, self.pairs)
         # Seeing has a smooth square root, even if undersampled. Diffraction rings have not.
         core = psf[tuple(slice(max(n // 2 - 16, 0), n // 2 + 17) for n in psf.shape)]
         self._by_root = bool(_ROOT_GAIN * _aliasing(np.sqrt(core.clip(0))) < _aliasing(core))
@@ -113,9 +120,19 @@ class Imager:
         )
 
     def unit(self, shape: np.ndarray) -> np.ndarray:
-        """(n, 1, moves): the recipe for a unit of flux. Rows of `terms` are recipes too."""
-        elements = np.array([np.ones(len(shape)), *(shape[:, i, j] for i, j in self.pairs)])
-        return np.asarray(elements.T.astype(np.float32) @ self.terms)[:, None]
+        """(n, 1, moves): the recipe for a unit of flux."""
+        elements = [np.ones(len(shape)), *(shape[:, i, j] for i, j in self.pairs)]
+        elements += [shape[:, i, i] * shape[:, j, j] for i, j in combinations(self.axes, 2)]
+        return np.asarray(np.array(elements, np.float32).T @ self._terms)[:, None]
+
+    def slopes(self, shape: np.ndarray) -> np.ndarray:
+        """(n, pairs, moves): the derivatives of `unit` by each element of the shape."""
+        count = len(self.pairs)
+        slopes = np.tile(self._terms[1 : 1 + count], (len(shape), 1, 1))
+        for both, term in zip(combinations(self.axes, 2), self._terms[1 + count :], strict=True):
+            for i, j in both, both[::-1]:
+                slopes[:, self.pairs.index((i, i))] += shape[:, j, j, None] * term
+        return slopes
 
     def samples(self, position: np.ndarray) -> np.ndarray:
         """The PSF at each scene `position`, or one for all, ready for `stamps`."""

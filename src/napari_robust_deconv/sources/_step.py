@@ -9,12 +9,13 @@ for each adds to the flux's error.
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import lru_cache
 
 import numpy as np
 from scipy.spatial import KDTree
 from scipy.special import chdtri
 
-from ._equations import Equations, add_gram
+from ._equations import Equations
 from ._stamps import Imager, batches, cut
 from ._stars import Stars
 
@@ -39,9 +40,16 @@ def stamp_radius(imager: Imager) -> np.ndarray:
     return np.asarray(radius.astype(int) * imager.spread)
 
 
-def _offsets(radius: np.ndarray) -> np.ndarray:
+@lru_cache(maxsize=8)
+def _offsets(radius: tuple[int, ...]) -> np.ndarray:
     """(pixels, axes): from a stamp's centre."""
-    return np.asarray(np.indices(2 * radius + 1).reshape(len(radius), -1).T - radius)
+    return np.asarray(np.indices([2 * r + 1 for r in radius]).reshape(len(radius), -1).T - radius)
+
+
+@lru_cache(maxsize=8)
+def _ball(radius: tuple[int, ...]) -> np.ndarray:
+    """The pixels of a stamp that are fitted."""
+    return np.flatnonzero(np.linalg.norm(_offsets(radius) / np.add(radius, 0.5), axis=1) < 1)
 
 
 class Stepper:
@@ -73,24 +81,22 @@ class Stepper:
             scaled[which], _NEIGHBOURS + 1, distance_upper_bound=_NEAR
         )
         near = np.sort(np.where(near == which[:, None], len(stars), near))[:, :-1]
-        counts = np.count_nonzero(near < len(stars), axis=1)
-        for zoom, count in np.unique([moved.zoom, counts], axis=1).T:
-            alike = np.flatnonzero((moved.zoom == zoom) & (counts == count))
+        for zoom in np.unique(moved.zoom):
+            alike = np.flatnonzero(moved.zoom == zoom)
             pixels = sum(int(np.prod(2 * zoom * stamp_radius(i) + 1)) for i in self.imagers)
             for part in (alike[batch] for batch in batches(len(alike), 4 * pixels)):
-                own, shape = moved[part], usual[part]
-                neighbours = [stars[index] for index in near[part, :count].T]
-                equations = self._equations(own, shape, neighbours)
+                own, shape, present = moved[part], usual[part], near[part] < len(stars)
+                equations = self._equations(own, shape, stars[near[part][present]], present.sum(1))
                 moved[part] = self._updated(own, shape, equations, gaps[part, 1] < _CLOSE)
         return moved
 
     def exchange(self, old: Stars, new: Stars) -> None:
         """Bring the residuals up to date, as far as the sources' cores reach."""
+        both = old + new
+        both.flux[len(old) :] *= -1
         for imager, residual in zip(self.imagers, self.residual, strict=True):
-            for stars, sign in ((old, 1), (new, -1)):
-                for zoom in np.unique(stars.zoom):
-                    core = (zoom + 1) * stamp_radius(imager)
-                    imager.add(residual, stars[stars.zoom == zoom], sign, core)
+            for zoom in np.unique(both.zoom):
+                imager.add(residual, both[both.zoom == zoom], 1, (zoom + 1) * stamp_radius(imager))
 
     def _columns(
         self,
@@ -99,70 +105,75 @@ class Stepper:
         more: np.ndarray,
         centres: np.ndarray,
         radius: np.ndarray,
-    ) -> list[np.ndarray]:
-        """The light of a unit of flux, its derivatives by position, and that of `more` recipes."""
-        samples, unit, n = imager.samples(stars.position), imager.unit(stars.shape), len(stars)
+    ) -> np.ndarray:
+        """(columns, n, pixels): unit light, its derivatives by position, and `more` recipes."""
+        samples, unit = imager.samples(stars.position), imager.unit(stars.shape)
+        n, d = len(stars), len(self.axes)
         recipes = np.concatenate([unit, more], axis=1)
         stamps = imager.stamps(samples, stars.position, recipes, centres, radius)
-        light, *rest = stamps.reshape(n, recipes.shape[1], -1).swapaxes(0, 1)
-        slopes = []
-        for nudge in _NUDGE * np.eye(len(radius))[self.axes]:
-            beside = imager.stamps(samples, stars.position + nudge, unit, centres, radius)
-            slopes.append((beside.reshape(n, -1) - light) / np.float32(_NUDGE))
-        return [light, *slopes, *rest]
+        stamps = stamps.reshape(n, recipes.shape[1], -1).swapaxes(0, 1)
+        nudged = np.concatenate(stars.position + _NUDGE * np.eye(len(radius))[self.axes, None])
+        unit, centres = np.concatenate([unit] * d), np.concatenate([centres] * d)
+        slopes = imager.stamps(samples, nudged, unit, centres, radius).reshape(d, n, -1)
+        out = np.empty((len(stamps) + d, *stamps.shape[1:]), np.float32)
+        out[0], out[1 + d :] = stamps[0], stamps[1:]
+        np.divide(slopes - stamps[0], np.float32(_NUDGE), out=out[1 : 1 + d])
+        return out
 
     def _background(self, imager: Imager, stars: Stars, radius: np.ndarray) -> np.ndarray:
         """The quadratic's terms, in the scene's directions, since a frame may be turned."""
         corners = stars.position[0] + np.eye(len(radius) + 1, len(radius), -1)
         on_frame = imager.operator.to_frame(imager.frame, corners)
-        offsets = _offsets(radius)
+        offsets = _offsets(tuple(radius))
         t = (offsets @ np.linalg.inv(on_frame[1:] - on_frame[0])).T
         terms = [np.ones(len(offsets)), *t[self.axes], *(t[i] * t[j] for i, j in self.pairs)]
         return np.array(terms, np.float32)
 
-    def _equations(self, stars: Stars, usual: np.ndarray, neighbours: list[Stars]) -> Equations:
-        """Linearised at the `usual` shape, with each source's own light put back."""
-        n, unknowns = len(stars), self._own + len(neighbours) * (1 + len(self.axes))
-        gram, pixels = np.zeros((n, unknowns + 1, unknowns + 1)), np.zeros(n, int)
+    def _equations(
+        self, stars: Stars, usual: np.ndarray, neighbours: Stars, counts: np.ndarray
+    ) -> Equations:
+        """Linearised at the `usual` shape, with each source's own light put back.
+
+        `neighbours` holds so many `counts` for each source in turn.
+        """
+        equations = Equations(self._own + counts * (1 + len(self.axes)))
         for imager, residual, weight in zip(self.imagers, self.residual, self.weight, strict=True):
             radius, centres = stars.zoom[0] * stamp_radius(imager), imager.centres(stars.position)
-            terms = np.broadcast_to(imager.terms[1:], (n, *imager.terms[1:].shape))
-            recipes = np.concatenate([terms, imager.unit(usual)], axis=1)
-            light, *own, plain = self._columns(imager, stars, recipes, centres, radius)
-            columns = [plain, *own, *self._background(imager, stars, radius)]
-            for others in neighbours:
-                columns += self._columns(imager, others, recipes[:, :0], centres, radius)
-            columns.append(cut(residual, centres, radius) + stars.flux[:, None] * light)
-            inside = np.flatnonzero(np.linalg.norm(_offsets(radius) / (radius + 0.5), axis=1) < 1)
-            stacked, w = (
-                np.empty((len(columns), *light.shape), np.float32),
-                cut(weight, centres, radius),
+            # Light is quadratic in the shape, so slopes from midway are exact for the present one.
+            recipes = np.concatenate(
+                [imager.slopes((stars.shape + usual) / 2), imager.unit(usual)], axis=1
             )
-            for row, column in zip(stacked, columns, strict=True):
-                row[:] = column
-            add_gram(stacked, w, inside, gram)
-            pixels += np.count_nonzero(w[:, inside], axis=1)
-        return Equations(gram[:, :-1, :-1].copy(), gram[:, :-1, -1].copy(), gram[:, -1, -1], pixels)
+            own = self._columns(imager, stars, recipes, centres, radius)
+            data = cut(residual, centres, radius) + own[0] * stars.flux[:, None].astype(np.float32)
+            own[0] = own[-1]
+            others = own[: 1 + len(self.axes), :0].copy()
+            if len(neighbours):
+                around = centres.repeat(counts, axis=0)
+                nothing = np.zeros((len(neighbours), 0, recipes.shape[2]), np.float32)
+                others = self._columns(imager, neighbours, nothing, around, radius)
+            shared, w = self._background(imager, stars, radius), cut(weight, centres, radius)
+            equations.add(own[:-1], shared, others, data, w, _ball(tuple(radius)))
+        return equations
 
     def _choose(
         self, equations: Equations, uneven: np.ndarray, close: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The unknowns to free; those if the shape must be one; and χ² per pixel with all free."""
         n, count = equations.b.shape
-        always = np.r_[0, self._move, self._own : count]
+        always = np.concatenate([[0], self._move, np.arange(self._own, count)])
         free, gain = np.zeros((2, 3, count), bool), np.empty((2, 3, n))
         cost = np.zeros((2, 3, 1))
         cost[1] += chdtri(len(self._shape), _FALSE_SHAPE)
         cost[:, 1:] += chdtri(len(self._plane), _FALSE_BACKGROUND)
         cost[:, 2] += chdtri(len(self._bend), _FALSE_BACKGROUND)
         for shaped in (0, 1):
-            first = np.r_[always, self._shape] if shaped else always
-            order = np.r_[first, self._plane, self._bend]
+            first = np.concatenate([always, self._shape]) if shaped else always
+            order = np.concatenate([first, self._plane, self._bend])
             gains = equations.gains(order)
             for level, end in enumerate(np.cumsum([len(first), len(self._plane), len(self._bend)])):
                 free[shaped, level, order[:end]] = True
                 gain[shaped, level] = gains[:, end - 1]
-        dof = np.maximum(equations.pixels - count, 1)
+        dof = np.maximum(equations.pixels - equations.unknowns, 1)
         # Only what chance cannot explain counts as misfit.
         scatter = np.maximum((equations.chi2 - gain[1, 2]) / dof - 2 * np.sqrt(2 / dof), 1)
         merit = gain / scatter - cost
