@@ -14,7 +14,7 @@ from scipy import fft
 
 from ..operators._filters import smoothed
 from ._background import BackgroundMesh
-from ._spline import apply, basis, fit_spline
+from ._spline import Surface, apply, basis
 
 #: Cells across one knot interval of the sky: it varies no faster than this.
 _CELLS_PER_KNOT = 16
@@ -151,12 +151,12 @@ def _convolver(psf: np.ndarray, shape: tuple[int, ...]) -> Callable[[np.ndarray]
 def _envelope(means: np.ndarray, errors: np.ndarray, counts: list[int]) -> tuple[np.ndarray, float]:
     """The lower envelope's spline, and the share of cells that agree with it."""
     seen = np.isfinite(errors)
-    bases = list(map(basis, counts, means.shape))
+    surface = Surface(counts, means.shape)
     weight = np.square(errors[seen].min() / errors)
     sky_like = seen
     for _ in range(30):
-        spline = fit_spline(means, weight * sky_like, bases)
-        z = (means - apply(bases, spline)) / errors
+        spline = surface.fit(means, weight * sky_like)
+        z = (means - surface.values(spline)) / errors
         # Faint light shows in a neighbourhood before it shows in a cell.
         around = smoothed(np.clip(z, -3, 3)) * 3 ** (z.ndim / 2)
         kept = seen & (z < 3) & (around < 3)

@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Sequence
 
 import numpy as np
 from scipy import sparse
 from scipy.interpolate import BSpline
-from scipy.sparse.linalg import spsolve
+from scipy.linalg import cho_solve_banded, cholesky_banded
 
 
 def basis(count: int, places: int) -> np.ndarray:
@@ -18,31 +17,46 @@ def basis(count: int, places: int) -> np.ndarray:
     return np.asarray(BSpline(knots, np.eye(count), degree)(np.linspace(0, count - degree, places)))
 
 
-def apply(matrices: Sequence[np.ndarray], array: np.ndarray) -> np.ndarray:
+def apply(matrices: Sequence[np.ndarray | sparse.csr_array], array: np.ndarray) -> np.ndarray:
     """One matrix for each axis. Not by BLAS, whose threads can stall for seconds."""
-    for axis, matrix in enumerate(matrices):
-        array = np.moveaxis(
-            np.einsum("ij,j...->i...", matrix, np.moveaxis(array, axis, 0)), 0, axis
-        )
+    for matrix in matrices:
+        product = sparse.csr_array(matrix) @ array.reshape(len(array), -1)
+        array = product.T.reshape(*array.shape[1:], -1)
     return array
 
 
-def fit_spline(values: np.ndarray, weight: np.ndarray, bases: Sequence[np.ndarray]) -> np.ndarray:
-    """Coefficients by weighted least squares; those with no data follow their neighbours."""
-    counts = tuple(b.shape[1] for b in bases)
-    if max(counts) == 1:
-        return np.full(counts, np.average(values, weights=weight))
-    # Each function overlaps only two on either side, so the normal matrix is a few diagonals.
-    pairs = [np.nonzero(np.abs(np.subtract.outer(np.arange(k), np.arange(k))) <= 2) for k in counts]
-    overlaps = [(b[:, i] * b[:, j]).T for b, (i, j) in zip(bases, pairs, strict=True)]
-    index = np.arange(np.prod(counts)).reshape(counts)
-    rows, columns = (index[np.ix_(*side)].ravel() for side in zip(*pairs, strict=True))
-    normal = sparse.csc_array((apply(overlaps, weight).ravel(), (rows, columns)))
-    right = apply([b.T for b in bases], weight * values)
-    return np.reshape(spsolve(normal + _stiffness(counts), right.ravel()), counts)
+class Surface:
+    """Splines with so many `counts` of coefficients on each axis, over a grid of `shape`."""
+
+    def __init__(self, counts: Sequence[int], shape: Sequence[int]) -> None:
+        self._counts, bases = tuple(counts), list(map(basis, counts, shape))
+        self._bases = [sparse.csr_array(b) for b in bases]
+        self._adjoints = [sparse.csr_array(b.T) for b in bases]
+        # Each function overlaps only two on either side, so the normal matrix is a narrow band.
+        pairs = [np.nonzero(abs(np.subtract.outer(range(k), range(k))) <= 2) for k in counts]
+        overlaps = ((b[:, i] * b[:, j]).T for b, (i, j) in zip(bases, pairs, strict=True))
+        self._overlaps = list(map(sparse.csr_array, overlaps))
+        index = np.arange(np.prod(counts)).reshape(counts)
+        rows, columns = (index[np.ix_(*side)].ravel() for side in zip(*pairs, strict=True))
+        self._lower = rows >= columns
+        self._places = (rows - columns)[self._lower], columns[self._lower]
+        stiffness = sparse.coo_array(sparse.tril(_stiffness(self._counts)))
+        below = stiffness.row - stiffness.col
+        self._stiffness = np.zeros((np.r_[below, self._places[0]].max() + 1, index.size))
+        self._stiffness[below, stiffness.col] = stiffness.data
+
+    def fit(self, values: np.ndarray, weight: np.ndarray) -> np.ndarray:
+        """Coefficients by weighted least squares; those with no data follow their neighbours."""
+        band, weight = self._stiffness.copy(), weight / weight.max()
+        band[self._places] += apply(self._overlaps, weight).ravel()[self._lower]
+        right = apply(self._adjoints, weight * values).ravel()
+        factor = cholesky_banded(band, lower=True)
+        return np.reshape(cho_solve_banded((factor, True), right), self._counts)
+
+    def values(self, coefficients: np.ndarray) -> np.ndarray:
+        return apply(self._bases, coefficients)
 
 
-@functools.lru_cache(maxsize=4)
 def _stiffness(counts: tuple[int, ...]) -> sparse.csc_array:
     """Slight penalties on the coefficients' slope and bend, and a larger one on its change."""
     total = sparse.csc_array((1, 1))

@@ -18,7 +18,7 @@ from scipy import fft
 from . import _fft
 from ._compiled import as_volume, plain
 from ._lanes import LANES
-from ._parallel import in_parts
+from ._parallel import in_parts, in_ranges
 
 #: Give and take a part of an array along its first axis.
 Read = Callable[[slice], np.ndarray]
@@ -75,7 +75,7 @@ def to_spectrum(array: np.ndarray, shape: Sequence[int]) -> np.ndarray:
     """The transform of `array`, which zeros complete to `shape`."""
     if not _is_compiled(shape, array.shape):
         return np.asarray(fft.rfftn(np.asarray(array, np.float32), shape))
-    spectrum = _transformed_planes(array.__getitem__, len(array), shape)
+    spectrum = _transformed_planes(array, shape)
     _along_first(_fft.FORWARD, spectrum, spectrum)
     return spectrum
 
@@ -102,7 +102,7 @@ def filtered(
         spectrum = to_spectrum(array, shape)
         spectrum *= response.conj() if conjugate else response
         return from_spectrum(spectrum, shape, first)
-    spectrum = _transformed_planes(array.__getitem__, len(array), shape)
+    spectrum = _transformed_planes(array, shape)
     _filter_along_first(spectrum, response, conjugate)
     return _restored_planes(spectrum, shape, first)
 
@@ -112,15 +112,19 @@ def filter_parts(read: Read, write: Write, response: np.ndarray, shape: Sequence
     if not _is_compiled(shape, shape):
         write(slice(None), filtered(read(slice(None)), response, shape, shape, False))
         return
-    spectrum = _transformed_planes(read, shape[0], shape)
-    _filter_along_first(spectrum, response, False)
+    spectrum = _empty_spectrum(shape)
 
-    def work(part: slice) -> None:
+    def there(part: slice) -> None:
+        _planes(_fft.TRANSFORM_PLANES, plain(read(part)), spectrum[part], shape)
+
+    def back(part: slice) -> None:
         planes = np.empty((part.stop - part.start, *shape[1:]), np.float32)
         _planes(_fft.RESTORE_PLANES, planes, spectrum[part], shape)
         write(part, planes)
 
-    _in_planes(work, shape[0], shape)
+    in_parts(there, shape[0], prod(shape), _least_part(shape))
+    _filter_along_first(spectrum, response, False)
+    in_parts(back, shape[0], prod(shape), _least_part(shape))
 
 
 def _is_compiled(shape: Sequence[int], part: Sequence[int]) -> bool:
@@ -129,31 +133,34 @@ def _is_compiled(shape: Sequence[int], part: Sequence[int]) -> bool:
     return len(shape) > 1 and min(part[-2:]) >= _fft.ROWS and all(map(_fft.radices_of, shape))
 
 
-def _in_planes(work: Callable[[slice], None], count: int, shape: Sequence[int]) -> None:
-    in_parts(work, count, prod(shape), _fft.ROWS if len(shape) == 2 else 1)
+def _least_part(shape: Sequence[int]) -> int:
+    return _fft.ROWS if len(shape) == 2 else 1
 
 
-def _transformed_planes(read: Read, count: int, shape: Sequence[int]) -> np.ndarray:
-    """The transform along all axes but the first, on which there are data for the first `count`."""
-    spectrum = empty((*shape[:-1], (shape[-1] // 2 + 1) * 2)).view(np.complex64)
-    spectrum[count:] = 0
+def _empty_spectrum(shape: Sequence[int]) -> np.ndarray:
+    return empty((*shape[:-1], (shape[-1] // 2 + 1) * 2)).view(np.complex64)
 
-    def work(part: slice) -> None:
-        planes = plain(read(part))
-        _planes(_fft.TRANSFORM_PLANES, planes, spectrum[part], shape)
 
-    _in_planes(work, count, shape)
+def _transformed_planes(array: np.ndarray, shape: Sequence[int]) -> np.ndarray:
+    """The transform along all axes but the first."""
+    spectrum = _empty_spectrum(shape)
+    spectrum[len(array) :] = 0
+    _all_planes(_fft.TRANSFORM_PLANES, plain(array), spectrum, shape)
     return spectrum
 
 
 def _restored_planes(
     spectrum: np.ndarray, shape: Sequence[int], first: Sequence[int]
 ) -> np.ndarray:
-    out = empty(first)
-    _in_planes(
-        lambda at: _planes(_fft.RESTORE_PLANES, out[at], spectrum[at], shape), len(out), shape
-    )
+    _all_planes(_fft.RESTORE_PLANES, out := empty(first), spectrum, shape)
     return out
+
+
+def _all_planes(job: int, array: np.ndarray, spectrum: np.ndarray, shape: Sequence[int]) -> None:
+    def work(first: int, stop: int) -> None:
+        _planes(job, array[first:stop], spectrum[first:stop], shape)
+
+    in_ranges(work, len(array), prod(shape), _least_part(shape))
 
 
 def _planes(job: int, array: np.ndarray, spectrum: np.ndarray, shape: Sequence[int]) -> None:
@@ -172,8 +179,8 @@ def _filter_along_first(spectrum: np.ndarray, response: np.ndarray, conjugate: b
 def _along_first(job: int, spectrum: np.ndarray, response: np.ndarray) -> None:
     columns, factors = (a.reshape(1, len(a), -1) for a in (spectrum, response))
 
-    def work(part: slice) -> None:
+    def work(first: int, stop: int) -> None:
         plan = _fft.plan(1, len(spectrum))
-        _fft.run(job, columns, factors.view(np.float32), part.start, part.stop, 1.0, *plan)
+        _fft.run(job, columns, factors.view(np.float32), first, stop, 1.0, *plan)
 
-    in_parts(work, columns.shape[2], 2 * spectrum.size, LANES)
+    in_ranges(work, columns.shape[2], 2 * spectrum.size, LANES)

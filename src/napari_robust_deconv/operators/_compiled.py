@@ -38,7 +38,8 @@ def inlined(function: F) -> F:
 
 def plain(array: np.ndarray, kind: DTypeLike = np.float32) -> np.ndarray:
     """`array` as kernels take it: each other layout would be compiled anew."""
-    return np.require(array, kind, ("C", "W"))
+    array = np.asarray(array, kind, order="C")
+    return array if array.flags.writeable else array.copy()
 
 
 def as_volume(array: np.ndarray) -> np.ndarray:

@@ -7,13 +7,14 @@ No transform is normalised. Arrays are contiguous, and have three axes.
 
 from __future__ import annotations
 
+import threading
 from functools import cache
 from typing import cast
 
 import numpy as np
 
 from ._compiled import bare_kernel, inlined
-from ._lanes import LANES, Index, Lanes, Memory, transposed, vector_code
+from ._lanes import LANES, Index, Lanes, Memory, copy_vector, transposed, vector_code
 
 #: Real lines go in pairs, as the two parts of a complex one. No side may be shorter than this.
 ROWS = 2 * LANES
@@ -32,6 +33,8 @@ _THERE, _BACK = (cast(bool, np.bool_(inverse)) for inverse in (False, True))
 
 #: The radix of each pass, and the floats of exp(−2πik / n) above those of their conjugates.
 Tables = tuple[np.ndarray, np.ndarray]
+
+_local = threading.local()
 
 
 @cache
@@ -53,9 +56,10 @@ def _tables(n: int) -> Tables:
 def plan(row: int, column: int) -> tuple[np.ndarray, ...]:
     """What one call of `run` needs for lines of these lengths: their tables, and room to work."""
     size = _LINES * (max(row, column) + 1) * LANES
-    block = np.empty(size + LANES, np.complex64)
-    on_cache_line = -block.__array_interface__["data"][0] % 64 // block.itemsize
-    return *_tables(row), *_tables(column), block[on_cache_line:][:size]
+    if len(getattr(_local, "room", ())) < size:
+        block = np.empty(size + LANES, np.complex64)
+        _local.room = block[-block.ctypes.data % 64 // block.itemsize :][:size]  # on a cache line
+    return *_tables(row), *_tables(column), _local.room[:size]
 
 
 def _root(k: int, n: int) -> complex:
@@ -146,11 +150,6 @@ def _transpose(
 
 
 @vector_code
-def _copy(source: Memory, i: Index, target: Memory, j: Index) -> None:
-    target[j] = source[i]
-
-
-@vector_code
 def _prefetch(array: Memory, i: Index, stride: Index, count: Index) -> None:
     for k in count.count():
         array.prefetch(i + k * stride)
@@ -208,7 +207,7 @@ def _transform_rows(rows: np.ndarray, terms: np.ndarray, tables: Tables, room: n
             _prefetch(rows, (row + ROWS) * width + i, width, ROWS)
             _transpose(rows, row * width + i, width, floats, 2 * x + i * ROWS, ROWS, 1.0)
         _transform(room, x, _NEXT, room, y, _NEXT, tables, room, _THERE)
-        _copy(room, y, room, y + n * LANES)
+        copy_vector(room, y, room, y + n * LANES)
         for column in range(0, half, LANES):
             k = min(column, half - LANES)
             _prefetch(terms, (row + ROWS) * half + k, half, ROWS)
@@ -260,7 +259,7 @@ def _along_columns(
             _multiply(room, line, n, response, i, width, job)
             _transform(room, line, _NEXT, target, j, step, tables, room, _BACK)
     for k in range(n):
-        _copy(room, kept + k * LANES, values, k * width + stop - LANES)
+        copy_vector(room, kept + k * LANES, values, k * width + stop - LANES)
 
 
 @bare_kernel

@@ -202,6 +202,11 @@ def vector_code(record: Callable[..., None]) -> Any:
     return intrinsic(typed)
 
 
+@vector_code
+def copy_vector(source: Memory, i: Index, target: Memory, j: Index) -> None:
+    target[j] = source[i]
+
+
 def transposed(rows: list[Lanes]) -> list[Lanes]:
     """A square of 16 floats or of 8 complex numbers."""
     count, width = len(rows), FLOATS // len(rows)

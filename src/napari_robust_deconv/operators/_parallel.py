@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from functools import cache
+from itertools import pairwise
 from math import prod
 from typing import Any, TypeVar
 
@@ -31,12 +32,16 @@ def share_cores(fits: Callable[[], int]) -> None:
     _local.fits = fits
 
 
+@cache
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 def _threads(elements: int) -> int:
     if elements < _SHARED_FROM or getattr(_local, "busy", False):
         return 1
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     fits: int = _local.fits() if hasattr(_local, "fits") else 1
-    return min(max((cores or 1) // fits, 1), _MOST_THREADS)
+    return min(max(_cores() // fits, 1), _MOST_THREADS)
 
 
 @cache
@@ -87,17 +92,19 @@ def side_by_side(tasks: Sequence[Iterator[None]], elements: int) -> Iterator[Non
 
 
 def _pieces(work: Callable[..., Any], arguments: Sequence[Any]) -> list[Any]:
-    flat = [a.reshape(-1) if isinstance(a, np.ndarray) else a for a in arguments]
-    size = flat[0].size
-    if size <= _PIECE:
-        return [work(*flat)]
+    size = arguments[0].size
+    count = 1 if size <= _PIECE else 2 * -(-size // (2 * _PIECE))
+    step = max(-(-size // count), 1)
+    starts = range(0, size or 1, step)
 
-    def piece(start: int) -> Any:
-        part = slice(start, start + step)
-        return work(*(a[part] if isinstance(a, np.ndarray) else a for a in flat))
+    def cut(argument: Any) -> list[Any]:
+        if not isinstance(argument, np.ndarray):
+            return [argument] * len(starts)
+        flat = argument.reshape(-1)
+        return [flat[start : start + step] for start in starts]
 
-    step = -(-size // (2 * -(-size // (2 * _PIECE))))
-    return each(piece, range(0, size, step), size)
+    # All is cut beforehand, for each piece of work pushes the interpreter out of the cache.
+    return each(lambda piece: work(*piece), list(zip(*map(cut, arguments), strict=True)), size)
 
 
 def in_pieces(work: Callable[..., Any], *arguments: Any) -> float:
@@ -122,18 +129,25 @@ def in_slabs(work: Callable[[int, int], float | None], rows: int, elements: int)
     return sum(sum(each(lambda i: work(i, min(i + step, rows)) or 0, t, elements)) for t in turns)
 
 
+def _edges(length: int, count: int, least: int) -> list[int]:
+    """Of up to `count` even parts of `length`, which start at multiples of `least`."""
+    units = length // least
+    count = max(min(count, units), 1)
+    return [*(i * units // count * least for i in range(count)), length]
+
+
 def in_parts(work: Callable[[slice], None], length: int, elements: int, least: int = 1) -> None:
     """`work` on slices that cover `length`, each of `least` rows or more, that stay in cache."""
-    units = length // least
-    count = min(2 * (elements // (2 * _PIECE)) or 1, units)
-    edges = [*(i * units // count * least for i in range(count)), length]
+    edges = _edges(length, 2 * (elements // (2 * _PIECE)), least)
     each(work, list(map(slice, edges, edges[1:])), elements)
 
 
-def in_ranges(work: Callable[[int, int], None], length: int, elements: int) -> None:
-    """`work(first, stop)` over `length`, once for each thread."""
-    count = max(min(_threads(elements), length), 1)
-    each(lambda i: work(i * length // count, (i + 1) * length // count), range(count), elements)
+def in_ranges(work: Callable[[int, int], None], length: int, elements: int, least: int = 1) -> None:
+    """`work(first, stop)` over `length`, once for each thread, on `least` rows or more."""
+    if (count := _threads(elements)) == 1:
+        work(0, length)
+    else:
+        each(lambda ends: work(*ends), list(pairwise(_edges(length, count, least))), elements)
 
 
 def groups_of_planes(space: Sequence[int]) -> list[slice]:

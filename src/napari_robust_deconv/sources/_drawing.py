@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..operators._compiled import bare_kernel, kernel
-from ..operators._lanes import FLOATS, Index, Memory, vector_code
+from ..operators._lanes import FLOATS, Index, Memory, copy_vector, vector_code
 
 #: The half-width of the Lanczos kernel.
 LOBES = 5
@@ -37,17 +37,12 @@ def _weigh(line: Memory, taps: Memory, stride: Index, count: Index) -> None:
         line[n * FLOATS] = sum(more, first)
 
 
-@vector_code
-def _copy(source: Memory, i: Index, target: Memory, j: Index) -> None:
-    target[j] = source[i]
-
-
 @bare_kernel
 def _copy_row(source: np.ndarray, i: int, target: np.ndarray, j: int, count: int) -> None:
     """It may spoil up to a vector's length beyond the row, where both arrays go on that far."""
     if i + count + FLOATS <= source.size and j + count + FLOATS <= target.size:
         for n in range(0, count, FLOATS):
-            _copy(source, i + n, target, j + n)
+            copy_vector(source, i + n, target, j + n)
     else:
         for n in range(count):
             target[j + n] = source[i + n]
