@@ -126,15 +126,17 @@ class AutoFit:
         descent = self.descent
         self._leave_to_extended()
         descent.u = self._start()
+        # Likely hits on the sources. The scene would grow spikes there, and be slow to lose them.
+        self.likelihood.w[self.sources.suspects] = 0
         self._first_lam = self._guess_lam()
         yield from descent.round(4, diagonal_preconditioner)
         # What a fit has yet to reach would be judged as hits.
         for _ in range(_ROUGH_ROUNDS):
-            settled = yield from descent.round(8, preconditioner)
+            settled = yield from descent.round(8, preconditioner, rough=True)
             if settled or np.ptp(descent.history[-4:]) < _STILL_FALLING * self.sound.size:
                 break
         self._judge()
-        yield from descent.round(6, preconditioner)
+        yield from descent.round(6, preconditioner, rough=True)
         self._judge()
 
     def _pilot(self, tuning: Tuning | None) -> Work:

@@ -97,6 +97,7 @@ class SourceFit:
             self.stars.given = self.stars.position.copy()
         self.light = np.zeros_like(counts.data)
         self._w: np.ndarray = counts.valid.astype(np.float32)
+        self.suspects = np.nonzero(self._w[:0])
         self._least = _SIGNIFICANT
         self._under: np.ndarray | None = None
         self._idle = not self.imagers[0].axes or (given is not None and not len(given))
@@ -263,6 +264,7 @@ class SourceFit:
 
         if self.fwhm[-2:].min() > _WELL_SAMPLED:
             each(spare, groups_of_planes(weight.shape[1:]), weight.size)
+        self.suspects = np.nonzero((weight == 0) & (self._w > 0))
         return weight
 
     def _settle(self, stepper: Stepper, unsettled: np.ndarray, steps: int) -> Work:

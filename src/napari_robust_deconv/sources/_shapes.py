@@ -65,9 +65,13 @@ def _consensus(shapes: np.ndarray, errors: np.ndarray, near: np.ndarray, few: bo
 
 
 def own_sizes(shapes: np.ndarray) -> np.ndarray:
-    """Each source's variance on each axis, over the PSF's."""
+    """The variance to draw each source with on each axis, over the PSF's.
+
+    In a plane a large shape is often the error of too narrow a PSF, so less of it is drawn.
+    """
     sizes = _diagonal(shapes).clip(_LEAST_SIZE)
-    return np.asarray(sizes * (1 - (_LEAST_SIZE / sizes) ** 4))
+    sizes *= 1 - (_LEAST_SIZE / sizes) ** 4
+    return np.asarray(sizes / (1 + (sizes.shape[1] == 2) * sizes.mean(axis=1, keepdims=True) / 4))
 
 
 class Shapes:
