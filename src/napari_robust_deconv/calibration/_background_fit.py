@@ -20,6 +20,8 @@ from ._spline import Surface, apply, basis
 _CELLS_PER_KNOT = 16
 #: The share of cells that must agree with the envelope for it to count as empty sky.
 _EMPTY_SHARE = 0.2
+#: A freer envelope must find so many times as much sky, or it would follow the object.
+_BETTER = 1.1
 _MESH_POINTS_PER_KNOT = 8
 #: Among stars, the brightest cells lie this many times as far from the median as the darkest.
 _CROWDED = 10.0
@@ -104,10 +106,9 @@ def _empty_sky(means: np.ndarray, errors: np.ndarray) -> np.ndarray | None:
     best, best_share = None, 0.0
     for counts in ([1] * means.ndim, [min(k, 2) for k in curved], curved):
         spline, share = _envelope(means, errors, counts)
-        # More freedom must earn its place, or it would follow the object.
-        if share >= _EMPTY_SHARE and share > 1.1 * best_share:
+        if share >= _EMPTY_SHARE and share > _BETTER * best_share:
             best, best_share = spline, share
-        if 1.1 * best_share >= 1:
+        if _BETTER * best_share >= 1:
             break
     return best
 

@@ -46,6 +46,10 @@ _STILL_FALLING = 0.3
 #: A passing object covers at least this many squares of a FWHM.
 _PASSING = 4
 _STEPS_PER_PRECONDITIONER = 20
+#: By the number of axes: the most steps in a round of the rough fit, and after a change to it;
+#: and the most times that its spikes become sources. A crowded field needs that many.
+_ROUGH_STEPS, _MENDING_STEPS = {1: 16, 2: 16, 3: 8}, {1: 10, 2: 10, 3: 6}
+_REFITS = {1: 2, 2: 2, 3: 1}
 #: The most rounds of the rough fit, of a fit in the search for λ, and of the last fit.
 _ROUGH_ROUNDS, _SEARCH_ROUNDS, _MAX_ROUNDS = 4, 4, 15
 
@@ -132,11 +136,25 @@ class AutoFit:
         yield from descent.round(4, diagonal_preconditioner)
         # What a fit has yet to reach would be judged as hits.
         for _ in range(_ROUGH_ROUNDS):
-            settled = yield from descent.round(8, preconditioner, rough=True)
+            settled = yield from descent.round(
+                _ROUGH_STEPS[descent.u.ndim], preconditioner, rough=True
+            )
             if settled or np.ptp(descent.history[-4:]) < _STILL_FALLING * self.sound.size:
                 break
         self._judge()
-        yield from descent.round(6, preconditioner, rough=True)
+        yield from descent.round(_MENDING_STEPS[descent.u.ndim], preconditioner, rough=True)
+        self._judge()
+
+    def _refit(self) -> Work:
+        """Move the scene's spikes to the sources, mend the scene, and judge the pixels by it."""
+        descent = self.descent
+        x = yield from self.sources.refit(self.sound, np.square(descent.u), self._flux_noise())
+        self._leave_to_extended()
+        self.sources.freeze()
+        self.sound = self.sound >= 0.5
+        descent.u = np.sqrt(np.maximum(x, np.float32(LOWEST_U**2)))
+        del x
+        yield from descent.round(_MENDING_STEPS[descent.u.ndim], preconditioner, rough=True)
         self._judge()
 
     def _pilot(self, tuning: Tuning | None) -> Work:
@@ -148,14 +166,11 @@ class AutoFit:
             self.sources = SourceFit(self.problem.counts, self.problem.blur, self.problem.sources)
             yield from self.sources.find(self.sound)
             yield from self._rough_fit()
-        x = yield from self.sources.refit(self.sound, np.square(descent.u), self._flux_noise())
-        self._leave_to_extended()
-        self.sources.freeze()
-        self.sound = self.sound >= 0.5
-        descent.u = np.sqrt(np.maximum(x, np.float32(LOWEST_U**2)))
-        del x
-        yield from descent.round(6, preconditioner, rough=True)
-        self._judge()
+        for _ in range(_REFITS[descent.u.ndim]):
+            spikes = self.sources.stars.spike.sum()
+            yield from self._refit()
+            if self.sources.stars.spike.sum() <= spikes:
+                break
         # From here on the weights and the sources stay as they are.
         self.piloted, self.sound, objective = True, self.sound >= 0.5, self.objective
         self.sources.finish()

@@ -14,13 +14,11 @@ from scipy.spatial import KDTree
 
 from ..data._points import Flag, Points
 from ..objective._counts import Counts
-from ..operators._backend import empty
 from ..operators._base import Operator
-from ..operators._compiled import kernel
 from ..operators._filters import extreme, smoothed
-from ..operators._parallel import each, groups_of_planes, in_pieces
+from ..operators._parallel import each, groups_of_planes
 from ..operators._resample import pooled
-from ._level import local_level, unevenness
+from ._level import above_level, unevenness
 from ._peaks import clipped_cores, lone_peaks, lone_pixels, spikes
 from ._shapes import Shapes, own_sizes
 from ._stamps import FWHM_PER_SD, Imager, cut
@@ -34,6 +32,8 @@ _SIGNIFICANT = 4.6
 #: A mottled scene adds to that noise, and raises the need by up to this factor.
 _MOST_MOTTLED = 1.4
 _ROUNDS, _STEPS = 6, 8
+#: A source of this strength shows the PSF's error.
+_BRIGHT = 40
 #: Sources nearer than this many FWHM are one.
 _CLOSEST = 0.6
 #: A source has settled when a step changes it by less than this share of its noise.
@@ -53,38 +53,11 @@ def _filled(light: np.ndarray) -> np.ndarray:
     return np.asarray(np.maximum(light, smoothed(light, min(light.ndim - 1, 2))))
 
 
-@kernel
-def _beside_sources(
-    data: np.ndarray,
-    base: np.ndarray,
-    light: np.ndarray,
-    w: np.ndarray,
-    residual: np.ndarray,
-    weight: np.ndarray,
-) -> None:
-    for i in range(data.size):
-        residual[i] = data[i] - base[i] - light[i]
-        # A bright source's wings are too little known to show the level under them.
-        weight[i] = w[i] / (base[i] + light[i] * light[i])
-
-
-@kernel
-def _above_level(
-    level: np.ndarray,
-    base: np.ndarray,
-    light: np.ndarray,
-    residual: np.ndarray,
-    variance: np.ndarray,
-) -> None:
-    for i in range(level.size):
-        residual[i] -= level[i]
-        variance[i] = base[i] + max(level[i], np.float32(0)) + max(light[i], np.float32(0))
-
-
 class SourceFit:
     """The point sources in `counts`; those at the `given` positions are always among them.
 
-    `light` is what they add to each frame.
+    `light` is what they add to each frame. `suspects` indexes the pixels that were left out of the
+    last fit as likely hits, though their weights allowed them.
     """
 
     def __init__(self, counts: Counts, operator: Operator, given: np.ndarray | None) -> None:
@@ -107,14 +80,18 @@ class SourceFit:
         return np.asarray(np.all((position >= -0.5) & (position < self._space - 0.5), axis=1))
 
     @property
+    def _bright(self) -> Stars:
+        return self.stars[self.stars.strength > _BRIGHT]
+
+    @property
     def misfit(self) -> float:
         """The PSF's relative error, as the bright sources show it."""
-        bright = self.stars.misfit[self.stars.strength > 40]
+        bright = self._bright.misfit
         return float(np.clip(np.median(bright) if len(bright) else 0, _LEAST_MISFIT, 0.3))
 
     def sure_light(self) -> np.ndarray | float:
         """The part of `light` whose shape is known too well to leave a spike in the residuals."""
-        bright = self.stars[self.stars.strength > 40]
+        bright = self._bright
         if not len(bright):
             return 0.0
         doubt = np.quantile(bright.misfit + 0.3 * np.abs(bright.shape).max(axis=(1, 2)), 0.75)
@@ -162,13 +139,26 @@ class SourceFit:
     ) -> Generator[None, None, np.ndarray]:
         """Fit again under new weights w, on the extended scene x, and take over its spikes.
 
-        `flux_noise` is the error of a flux at each pixel of the frame. Returns what is left of x.
+        `flux_noise` is the error of a flux at each pixel of the frame. Returns x without those
+        spikes, and with the bright sources that were given up.
         """
-        w = w * ~self.counts.saturated
-        changed = pooled(self.operator, (np.abs(w - self._w) > 0.5).astype(np.float32)) > 0.1
-        self._w, crop = w, self.operator.grid.crop
+        bright = self._bright
+        yield from self._reweigh(w * ~self.counts.saturated)
         if self._idle:
             return x
+        x = yield from self._take_spikes(x, flux_noise)
+        # The scene would be slow to grow them, and meanwhile they would be judged as hits.
+        if len(lost := bright[~self._near(bright.position, self.stars.position, 0.7)]):
+            x, flags = x.copy(), np.zeros(len(lost), np.int16)
+            points = Points(lost.position, lost.position_err, lost.flux, lost.flux_err, flags)
+            self.operator.grid.crop(x)[...] += points.draw(self.operator.grid.space)
+        return x
+
+    def _reweigh(self, w: np.ndarray) -> Work:
+        changed = pooled(self.operator, (np.abs(w - self._w) > 0.5).astype(np.float32)) > 0.1
+        self._w = w
+        if self._idle:
+            return
         centres, reach = np.rint(self.stars.position).astype(int), np.rint(self.fwhm).astype(int)
         stale = np.asarray(cut(changed, centres, reach).any(axis=1))
         # A hit may have spoilt a source's first hearing.
@@ -178,6 +168,11 @@ class SourceFit:
         self._refused = self._tried = self._refused[:0]
         yield from self._add(again, stale)
         self._refused = self._refused[:0]
+
+    def _take_spikes(
+        self, x: np.ndarray, flux_noise: np.ndarray
+    ) -> Generator[None, None, np.ndarray]:
+        crop, reach = self.operator.grid.crop, np.rint(self.fwhm)
         new, raised = spikes(crop(x), flux_noise, self.fwhm)
         new = new[~self._near(new.position, self.stars.position, 1)]
         if not len(new) and not self.stars.uneven.any():
@@ -198,7 +193,7 @@ class SourceFit:
         return without(self.stars[self.stars.spike])
 
     def freeze(self) -> None:
-        """After the last fit: of the weights, only the gaps still matter."""
+        """Save memory: after a fit, only the gaps in the weights still matter."""
         self._w = self._w >= 0.5
 
     def finish(self) -> None:
@@ -213,12 +208,7 @@ class SourceFit:
 
     def _left(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The data less the sources and the local level, their variance, and the first level."""
-        base, light = self.counts.base, self.light
-        residual, variance = empty(light.shape), empty(light.shape)
-        in_pieces(_beside_sources, self.counts.data, base, light, self._w, residual, variance)
-        level = local_level(residual, variance, self.fwhm) if self._under is None else self._under
-        in_pieces(_above_level, level, base, light, residual, variance)
-        return residual, variance, level[0]
+        return above_level(self.counts, self.light, self._w, self.fwhm, self._under)
 
     def _near(self, position: np.ndarray, others: np.ndarray, fwhms: float) -> np.ndarray:
         distance = KDTree(others / self.fwhm).query(

@@ -7,10 +7,11 @@ from functools import partial
 import numpy as np
 from scipy import ndimage
 
+from ..objective._counts import Counts
 from ..operators._backend import empty, zeros
-from ..operators._compiled import as_volume, bare_kernel
+from ..operators._compiled import as_volume, bare_kernel, kernel
 from ..operators._filters import extreme
-from ..operators._parallel import in_ranges
+from ..operators._parallel import in_pieces, in_ranges
 
 #: The side of the boxes whose means make the local level, in FWHM.
 _LEVEL_BOX = 3.5
@@ -69,6 +70,48 @@ def local_level(frames: np.ndarray, weight: np.ndarray, fwhm: np.ndarray) -> np.
         coarse = coarse.take(low, 2) * (1 - share) + high * share
         in_ranges(partial(_stretch_rows, coarse, z, y, level), nz * ny, frame.size)
     return out
+
+
+@kernel
+def _beside_sources(
+    data: np.ndarray,
+    base: np.ndarray,
+    light: np.ndarray,
+    w: np.ndarray,
+    residual: np.ndarray,
+    weight: np.ndarray,
+) -> None:
+    for i in range(data.size):
+        residual[i] = data[i] - base[i] - light[i]
+        # A bright source's wings are too little known to show the level under them.
+        weight[i] = w[i] / (base[i] + light[i] * light[i])
+
+
+@kernel
+def _above_level(
+    level: np.ndarray,
+    base: np.ndarray,
+    light: np.ndarray,
+    residual: np.ndarray,
+    variance: np.ndarray,
+) -> None:
+    for i in range(level.size):
+        residual[i] -= level[i]
+        variance[i] = base[i] + max(level[i], np.float32(0)) + max(light[i], np.float32(0))
+
+
+def above_level(
+    counts: Counts, light: np.ndarray, w: np.ndarray, fwhm: np.ndarray, level: np.ndarray | None
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The data less the sources' `light` and the level, their variance, and frame 0's level.
+
+    Without a `level`, it is the local one under the pixels' weights w.
+    """
+    residual, variance = empty(light.shape), empty(light.shape)
+    in_pieces(_beside_sources, counts.data, counts.base, light, w, residual, variance)
+    level = local_level(residual, variance, fwhm) if level is None else level
+    in_pieces(_above_level, level, counts.base, light, residual, variance)
+    return residual, variance, level[0]
 
 
 def unevenness(level: np.ndarray, base: np.ndarray, fwhm: np.ndarray) -> np.ndarray:
