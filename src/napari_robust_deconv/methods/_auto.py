@@ -46,10 +46,9 @@ _STILL_FALLING = 0.3
 #: A passing object covers at least this many squares of a FWHM.
 _PASSING = 4
 _STEPS_PER_PRECONDITIONER = 20
-#: By the number of axes: the most steps in a round of the rough fit, and after a change to it;
-#: and the most times that its spikes become sources. A crowded field needs that many.
+#: By the number of axes: the most steps in a round of the rough fit, and after a change to it.
+#: The stars of a crowded field need that many to become spikes.
 _ROUGH_STEPS, _MENDING_STEPS = {1: 16, 2: 16, 3: 8}, {1: 10, 2: 10, 3: 6}
-_REFITS = {1: 2, 2: 2, 3: 1}
 #: The most rounds of the rough fit, of a fit in the search for λ, and of the last fit.
 _ROUGH_ROUNDS, _SEARCH_ROUNDS, _MAX_ROUNDS = 4, 4, 15
 
@@ -131,7 +130,7 @@ class AutoFit:
         self._leave_to_extended()
         descent.u = self._start()
         # Likely hits on the sources. The scene would grow spikes there, and be slow to lose them.
-        self.likelihood.w[self.sources.suspects] = 0
+        self.likelihood.w[0][self.sources.suspects] = 0
         self._first_lam = self._guess_lam()
         yield from descent.round(4, diagonal_preconditioner)
         # What a fit has yet to reach would be judged as hits.
@@ -166,11 +165,7 @@ class AutoFit:
             self.sources = SourceFit(self.problem.counts, self.problem.blur, self.problem.sources)
             yield from self.sources.find(self.sound)
             yield from self._rough_fit()
-        for _ in range(_REFITS[descent.u.ndim]):
-            spikes = self.sources.stars.spike.sum()
-            yield from self._refit()
-            if self.sources.stars.spike.sum() <= spikes:
-                break
+        yield from self._refit()
         # From here on the weights and the sources stay as they are.
         self.piloted, self.sound, objective = True, self.sound >= 0.5, self.objective
         self.sources.finish()

@@ -56,8 +56,8 @@ def _filled(light: np.ndarray) -> np.ndarray:
 class SourceFit:
     """The point sources in `counts`; those at the `given` positions are always among them.
 
-    `light` is what they add to each frame. `suspects` indexes the pixels that were left out of the
-    last fit as likely hits, though their weights allowed them.
+    `light` is what they add to each frame. `suspects` indexes the first frame's pixels that were
+    left out of the last fit as likely hits, though their weights allowed them.
     """
 
     def __init__(self, counts: Counts, operator: Operator, given: np.ndarray | None) -> None:
@@ -70,7 +70,7 @@ class SourceFit:
             self.stars.given = self.stars.position.copy()
         self.light = np.zeros_like(counts.data)
         self._w: np.ndarray = counts.valid.astype(np.float32)
-        self.suspects = np.nonzero(self._w[:0])
+        self.suspects = np.nonzero(self._w[0, :0])
         self._least = _SIGNIFICANT
         self._under: np.ndarray | None = None
         self._idle = not self.imagers[0].axes or (given is not None and not len(given))
@@ -242,7 +242,11 @@ class SourceFit:
     def _stepper(self) -> Stepper:
         residual, variance, level = self._left()
         uneven = unevenness(level, self.counts.base[0], self.fwhm)
-        return Stepper(self.imagers, residual, self._weight(residual, variance), uneven)
+        weight = self._weight(residual, variance)
+        # On uneven ground, a lone pixel may be the scene's own.
+        lone = (weight[0] == 0) & (self._w[0] > 0) & ~uneven
+        self.suspects = np.unravel_index(np.flatnonzero(lone), lone.shape)
+        return Stepper(self.imagers, residual, weight, uneven)
 
     def _weight(self, residual: np.ndarray, variance: np.ndarray) -> np.ndarray:
         """Inverse variances. Hits on bright light are rejected only after a fit, so spare them."""
@@ -254,8 +258,7 @@ class SourceFit:
 
         if self.fwhm[-2:].min() > _WELL_SAMPLED:
             each(spare, groups_of_planes(weight.shape[1:]), weight.size)
-        self.suspects = np.nonzero((weight == 0) & (self._w > 0))
-        return weight
+        return np.asarray(weight)
 
     def _settle(self, stepper: Stepper, unsettled: np.ndarray, steps: int) -> Work:
         """Step the sources until they rest."""
