@@ -2,7 +2,7 @@
 
 python benchmarks/speed.py [paper] [atmosphere] [stars] [dapi] [stack] [series] [memory] [scaling]
 
-Run it on a quiet machine. Compiled code is loaded before the clock starts.
+Run it on a quiet machine. Compiled code and libraries are loaded before the clock starts.
 """
 
 import sys
@@ -33,12 +33,17 @@ def timed(work, repeats=1):
     return answer, min(times)
 
 
-def compare(title, image, psf, others, judge):
+def in_turns(works, rounds):
+    """Each one's answer and median time. They take turns, since a machine's speed drifts."""
+    runs = [[timed(work) for work in works] for _ in range(rounds)]
+    return [(own[0][0], np.median([t for _, t in own])) for own in zip(*runs, strict=True)]
+
+
+def compare(title, image, psf, others, judge, rounds=3):
     """Print our time with defaults, and each other tool's as a multiple of it."""
-    result, ours = timed(lambda: deconvolve(image, psf))
+    (result, ours), *rest = in_turns([partial(deconvolve, image, psf), *others.values()], rounds)
     print(f"{title}\n  {'ours':34}{ours:7.2f} s         {judge(result.image)}, {result.ffts} FFTs")
-    for name, work in others.items():
-        restored, theirs = timed(work)
+    for name, (restored, theirs) in zip(others, rest, strict=True):
         print(f"  {name:34}{theirs:7.2f} s {theirs / ours:6.2f}× {judge(restored)}", flush=True)
 
 
@@ -129,7 +134,7 @@ def widefield_stack(shape):
 def stack():
     image, psf, truth = widefield_stack((48, 512, 512))
     title = "A simulated 48 × 512 × 512 widefield stack"
-    compare(title, image, psf, redlionfish(image, psf), error_from(truth))
+    compare(title, image, psf, redlionfish(image, psf), error_from(truth), rounds=1)
 
 
 def series():
@@ -138,8 +143,8 @@ def series():
     for shape in (24, 96, 96), (32, 192, 192):
         image, psf, _ = widefield_stack(shape)
         points = rng.poisson(image - 100.0, (5, *shape)).astype(np.uint16)
-        one = timed(partial(deconvolve, points[0], psf))[1]
-        five = timed(partial(deconvolve, points, psf, axes="TZYX"))[1]
+        works = partial(deconvolve, points[0], psf), partial(deconvolve, points, psf, axes="TZYX")
+        (_, one), (_, five) = in_turns(works, 3)
         print(f"  {shape}: {(five - one) / 4 / one:.2f} of {one:.1f} s")
 
 
@@ -174,6 +179,8 @@ if __name__ == "__main__":
     small = scenes.star_field(0, 96)[0]
     for method in ("auto", "talwar"):
         deconvolve(small.image, small.psf, method=method)
+    deconvolve(np.stack([small.image] * 2), small.psf, axes="TYX")
+    peers.astroscrappy_then_rl(small.image, small.psf, 1)
     deconvolve(*widefield_stack((24, 64, 64))[:2], lam=0.01)
     parts = (paper, atmosphere, stars, dapi, stack, series, memory, scaling)
     parts = {part.__name__: part for part in parts}

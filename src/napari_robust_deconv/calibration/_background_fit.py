@@ -14,7 +14,7 @@ from scipy import fft
 
 from ..operators._filters import smoothed
 from ._background import BackgroundMesh
-from ._spline import Surface, apply, basis
+from ._spline import Surface
 
 #: Cells across one knot interval of the sky: it varies no faster than this.
 _CELLS_PER_KNOT = 16
@@ -92,7 +92,7 @@ def fit_background(
         (np.linspace(0, n - 1, p) + 0.5) * c - 0.5
         for n, p, c in zip(means.shape, points, cell, strict=True)
     )
-    return BackgroundMesh(apply(list(map(basis, best.shape, points)), best), centres)
+    return BackgroundMesh(Surface(best.shape, points).values(best), centres)
 
 
 def _empty_sky(means: np.ndarray, errors: np.ndarray) -> np.ndarray | None:

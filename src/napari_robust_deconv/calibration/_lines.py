@@ -25,7 +25,7 @@ _MOST_TRIES = 200
 
 def least_sharpness(psf: np.ndarray) -> float:
     """A line down the columns that has this `_sharpness` has not passed through `psf`."""
-    line = np.pad(psf.reshape(-1, psf.shape[-1]).sum(axis=0), 3)
+    line = np.pad(psf.sum(axis=tuple(range(psf.ndim - 1))), 3)
     return float(np.clip(1.2 * _sharpness(line), 2.2, 3.0))
 
 
@@ -74,18 +74,19 @@ def _suspects(plane: np.ndarray, spread: np.ndarray) -> list[tuple[slice, int]]:
     # A source must not count for much, but a column must be able to stand out from stripes.
     by_stripes = np.median(np.abs(np.nan_to_num(_median(z)))) - 1 / np.sqrt(len(z))
     limit = 2 + 15 * max(by_stripes, 0)
-    sums = np.zeros((len(z) + 1, z.shape[1]), np.float32)
-    np.clip(z, -limit, limit, out=sums[1:], where=~np.isnan(z))
-    np.cumsum(sums, axis=0, out=sums)
+    z[np.isnan(z)] = 0
+    sums = np.zeros_like(z, shape=(len(z) + 1, z.shape[1]))
+    np.cumsum(z.clip(-limit, limit, out=z), axis=0, out=sums[1:])
     found, height, length = [], len(plane), _SHORTEST
     while length < 2 * height:
         length = min(length, height)
-        tops = np.unique(np.minimum(np.arange(0, height, length // 2), height - length))
+        tops = np.array([*range(0, height - length, length // 2), height - length])
         scores = np.abs(sums[tops + length] - sums[tops]) / np.sqrt(length)
-        # Stripes and the scene add to the scatter from column to column.
-        scores /= np.maximum(1.48 * np.median(scores, axis=1, keepdims=True), 1)
-        for t, x in np.argwhere(scores > _SIGNIFICANT):
-            found.append((-scores[t, x], int(tops[t]), length, int(x) + 1))
+        for t in np.flatnonzero(scores.max(axis=1) > _SIGNIFICANT):
+            # Stripes and the scene add to the scatter from column to column.
+            row = scores[t] / max(1.48 * np.median(scores[t]), 1)
+            for x in np.flatnonzero(row > _SIGNIFICANT):
+                found.append((-row[x], int(tops[t]), length, int(x) + 1))
         length *= 2
     return [(slice(top, top + length), x) for _, top, length, x in sorted(found)]
 
@@ -182,5 +183,5 @@ def column_offsets(plane: np.ndarray, spread: np.ndarray, sharpness: float) -> n
 def _median(array: np.ndarray) -> np.ndarray:
     """Down each column, without NaN; several times as quick as `np.nanmedian`."""
     ordered, count = np.sort(array, axis=0), np.isfinite(array).sum(axis=0, keepdims=True)
-    middles = (np.take_along_axis(ordered, np.maximum(count - i, 0) // 2, 0) for i in (0, 1))
-    return np.asarray(np.mean(list(middles), axis=0)[0])
+    low, high = ordered[np.maximum(count - [[1], [0]], 0) // 2, np.arange(array.shape[1])]
+    return np.asarray((low + high) / 2)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Sequence
 
 import numpy as np
@@ -10,17 +11,17 @@ from scipy.interpolate import BSpline
 from scipy.linalg import cho_solve_banded, cholesky_banded
 
 
-def basis(count: int, places: int) -> np.ndarray:
+def _basis(count: int, places: int) -> np.ndarray:
     """`count` functions at evenly spread `places`: a constant, two lines, or quadratic splines."""
     degree = min(count - 1, 2)
     knots = np.arange(-degree, count + 1, dtype=float)
     return np.asarray(BSpline(knots, np.eye(count), degree)(np.linspace(0, count - degree, places)))
 
 
-def apply(matrices: Sequence[np.ndarray | sparse.csr_array], array: np.ndarray) -> np.ndarray:
+def _apply(matrices: Sequence[sparse.csr_array], array: np.ndarray) -> np.ndarray:
     """One matrix for each axis. Not by BLAS, whose threads can stall for seconds."""
     for matrix in matrices:
-        product = sparse.csr_array(matrix) @ array.reshape(len(array), -1)
+        product = matrix @ array.reshape(len(array), -1)
         array = product.T.reshape(*array.shape[1:], -1)
     return array
 
@@ -29,7 +30,7 @@ class Surface:
     """Splines with so many `counts` of coefficients on each axis, over a grid of `shape`."""
 
     def __init__(self, counts: Sequence[int], shape: Sequence[int]) -> None:
-        self._counts, bases = tuple(counts), list(map(basis, counts, shape))
+        self._counts, bases = tuple(counts), list(map(_basis, counts, shape))
         self._bases = [sparse.csr_array(b) for b in bases]
         self._adjoints = [sparse.csr_array(b.T) for b in bases]
         # Each function overlaps only two on either side, so the normal matrix is a narrow band.
@@ -48,15 +49,16 @@ class Surface:
     def fit(self, values: np.ndarray, weight: np.ndarray) -> np.ndarray:
         """Coefficients by weighted least squares; those with no data follow their neighbours."""
         band, weight = self._stiffness.copy(), weight / weight.max()
-        band[self._places] += apply(self._overlaps, weight).ravel()[self._lower]
-        right = apply(self._adjoints, weight * values).ravel()
+        band[self._places] += _apply(self._overlaps, weight).ravel()[self._lower]
+        right = _apply(self._adjoints, weight * values).ravel()
         factor = cholesky_banded(band, lower=True)
         return np.reshape(cho_solve_banded((factor, True), right), self._counts)
 
     def values(self, coefficients: np.ndarray) -> np.ndarray:
-        return apply(self._bases, coefficients)
+        return _apply(self._bases, coefficients)
 
 
+@functools.lru_cache(maxsize=4)
 def _stiffness(counts: tuple[int, ...]) -> sparse.csc_array:
     """Slight penalties on the coefficients' slope and bend, and a larger one on its change."""
     total = sparse.csc_array((1, 1))

@@ -56,13 +56,19 @@ def _given_lam(settings: Settings) -> float | None:
     return None if isinstance(settings.lam, str) else settings.lam
 
 
-def tune(observation: Observation, settings: Settings, calibration: Calibration) -> Steps[Tuning]:
-    """Choose the prior, and lambda unless it is given, on the busiest patch of the scene."""
+def tune(
+    observation: Observation, settings: Settings, calibration: Calibration, finish: bool = False
+) -> Steps[Tuning]:
+    """Choose the prior, and lambda unless it is given, on the busiest patch of the scene.
+
+    With `finish`, a patch that is the whole scene is restored too, which then costs little more.
+    """
     lam = _given_lam(settings)
     if lam is not None and (settings.method != "auto" or len(observation.space) != 2):
         return Tuning(lam)  # No prior to choose either.
     shape = _tuning_shape(observation.space, calibration)
     if shape != observation.space:
+        finish = False
         region = around(calibration.busiest[0], shape, observation.space)
         windows = calibration.windows(region, observation.space)
         observation, calibration = observation.crop(*windows), calibration.crop(*windows)
@@ -71,7 +77,9 @@ def tune(observation: Observation, settings: Settings, calibration: Calibration)
     yield from _without_snapshots(fit.prepare(None, (0, 0.3)))
     if lam is None:
         lam = yield from _without_snapshots(fit.choose_lam((0.3, 1)))
-    return Tuning(lam, fit.gcv, fit.texture, fit.problem.blur.grid.ffts)
+    result = (yield from _without_snapshots(fit.fit(lam, (1, 1)))) if finish else None
+    ffts = fit.problem.blur.grid.ffts
+    return Tuning(lam, fit.gcv, fit.texture, ffts, result and replace(result, ffts=0))
 
 
 def _without_snapshots(steps: Steps[T]) -> Steps[T]:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from ..data._result import GcvCurve
+from ..data._result import GcvCurve, Result
 from ..priors._texture import Texture
 
 
@@ -16,3 +16,5 @@ class Tuning:
     gcv: GcvCurve | None = None
     texture: Texture | None = None
     ffts: int = 0
+    #: The restored scene, if it was asked for and the choice was made on all of it.
+    result: Result | None = None

@@ -78,14 +78,19 @@ class Estimates:
             _remember(known, key, tuple(psfs))
         return known[key]
 
-    def tuning(self, dataset: DataSet, channel: int, rough: bool = False) -> Steps[Tuning]:
-        """With `rough`, the method's last one will do, whatever settings it was made for."""
+    def tuning(
+        self, dataset: DataSet, channel: int, rough: bool = False, finish: bool = False
+    ) -> Steps[Tuning]:
+        """With `rough`, the method's last one will do, whatever settings it was made for.
+
+        With `finish`, it may hold the result of the `typical` scene.
+        """
         settings = dataset.settings_for(channel)
         if known := self._known_tuning(settings, channel, rough):
             return known
         scene = self.typical(dataset, channel)
         calibration = yield from within(self.calibration(dataset, scene), 0, 0)
-        found = yield from tune(dataset.observation(scene), settings, calibration)
+        found = yield from tune(dataset.observation(scene), settings, calibration, finish)
         self.ffts += found.ffts
         key = settings if settings.lam == "gcv" else replace(settings, lam=1)
         _remember(self._tunings[channel], key, found)

@@ -51,6 +51,9 @@ __all__ = ["Cutout", "Evidence", "Plan", "ResultTooLarge", "Run", "format_size",
 #: Where each phase ends, as a share of the run.
 READ, CALIBRATED, TUNED, RESTORED = 0.01, 0.05, 0.15, 0.97
 
+#: The most channels whose tuning keeps its result. Each takes a few MB that no plan counts.
+_MOST_HELD = 4
+
 _UNKNOWN_NOISE = Noise(math.nan, math.nan, math.nan, math.nan, {})
 
 
@@ -209,7 +212,8 @@ class Run:
             # A tile that is all of its channel chooses lambda on the way, which costs less.
             start = CALIBRATED
             if len(self._tiles) > dataset.channel_count:
-                yield from within(self._tune(), CALIBRATED, start := TUNED)
+                finish = not plan.tiled and len(self._channels) <= _MOST_HELD
+                yield from within(self._tune(finish=finish), CALIBRATED, start := TUNED)
             tasks = yield from within(self._tasks(), start, start)
             if store is not None:
                 yield from within(store.open(plan, tasks), start, start)
@@ -264,9 +268,9 @@ class Run:
             self._calibrations[channel] = yield from within(steps, *self._share(done))
             yield Progress("Calibrating", self._share(done)[1])
 
-    def _tune(self, rough: bool = False) -> Steps[None]:
+    def _tune(self, rough: bool = False, finish: bool = False) -> Steps[None]:
         for done, channel in enumerate(self._channels):
-            steps = self._estimates.tuning(self.dataset, channel, rough)
+            steps = self._estimates.tuning(self.dataset, channel, rough, finish)
             self._tunings[channel] = yield from within(steps, *self._share(done))
 
     def _share(self, done: int) -> tuple[float, float]:
@@ -284,6 +288,8 @@ class Run:
             calibration = yield from self._estimates.calibration(self.dataset, scene)
             self._scene_calibrations[scene] = calibration
             halo, tuning = halo_for(calibration.scene_psfs), self._tunings.get(scene.channel)
+            if tuning and scene != self._estimates.typical(self.dataset, scene.channel):
+                tuning = replace(tuning, result=None)
             for _, core in tiles:
                 region = fitted_region(core, halo, space, settings.boundary)
                 feather = Feather(core, tuple(reach // 2 for reach in halo), space)
