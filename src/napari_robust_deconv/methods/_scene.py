@@ -99,8 +99,11 @@ def restore(
     A numeric `settings.lam` overrides `tuning.lam`. `memo` is a dict, empty at first, that the
     caller keeps for one crop with one calibration: later calls start from what earlier ones
     found. In the result, `outliers`, `residuals` and `model` always have a frame axis, `noise`
-    is a tuple, and `ffts` leaves out those of `calibration` and `tuning`.
+    is a tuple, and `ffts` leaves out those of `calibration` and `tuning`. A `tuning` that holds
+    a result must be this scene's own.
     """
+    if tuning is not None and tuning.result is not None:
+        return tuning.result
     lam, done, earlier_ffts = _given_lam(settings), 0.0, 0
     space = observation.space
     if tuning is None and _tuning_shape(space, calibration) != space:

@@ -343,7 +343,7 @@ class SourceFit:
         ):
             flags[cut(pixels, centres, core).any(axis=1)] |= flag
         flags[~(self._inside(centres - core) & self._inside(centres + core))] |= Flag.EDGE
-        size = own_sizes(stars.shape) * np.square(sd)
+        size = own_sizes(stars.shape, sd)
         # A picture should claim no more of a faint source's place than the data tell.
         size += np.square(np.minimum(stars.position_err, sd))
         flux, flux_err = stars.flux / gain, stars.flux_err / gain

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from ..operators._compiled import kernel
-from ._stamps import FWHM_PER_SD
+from ._stamps import FWHM_PER_SD, difference_steps
 from ._stars import Stars
 
 #: A point may be this much broader than its peers on an axis: an eighth in width.
@@ -64,14 +64,17 @@ def _consensus(shapes: np.ndarray, errors: np.ndarray, near: np.ndarray, few: bo
     return out
 
 
-def own_sizes(shapes: np.ndarray) -> np.ndarray:
-    """The variance to draw each source with on each axis, over the PSF's.
-
-    In a plane a large shape is often the error of too narrow a PSF, so less of it is drawn.
-    """
-    sizes = _diagonal(shapes).clip(_LEAST_SIZE)
-    sizes *= 1 - (_LEAST_SIZE / sizes) ** 4
-    return np.asarray(sizes / (1 + (sizes.shape[1] == 2) * sizes.mean(axis=1, keepdims=True) / 4))
+def own_sizes(shapes: np.ndarray, sd: np.ndarray) -> np.ndarray:
+    """The variance to draw each source with on each axis, in square pixels. `sd` is the PSF's."""
+    s = _diagonal(shapes).clip(_LEAST_SIZE)
+    s *= 1 - (_LEAST_SIZE / s) ** 4
+    if len(sd) < 3:
+        # In a plane a large shape is often the error of too narrow a PSF, so less of it is drawn.
+        s /= 1 + s.mean(axis=1, keepdims=True) / 4
+    else:
+        # Differences over a step h are flatter than a Gaussian by 3s − h²/σ², and so look wider.
+        s *= 1 + (3 * s - np.square(difference_steps(sd) / sd)) / 6
+    return np.asarray(s.clip(0) * np.square(sd))
 
 
 class Shapes:

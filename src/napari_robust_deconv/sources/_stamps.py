@@ -62,11 +62,15 @@ def _in_three(rows: np.ndarray, fill: int = 0) -> np.ndarray:
     return np.concatenate([lead, rows], axis=-1)
 
 
+def difference_steps(sd: np.ndarray) -> np.ndarray:
+    return np.asarray(np.maximum(np.rint(sd), 1), int)
+
+
 def _differences(sd: np.ndarray, pairs: list[tuple[int, int]]) -> tuple[np.ndarray, np.ndarray]:
     """Moves of about σ, none first; and their weights in P, in the term of each s_ij, and in that
     of each product s_ii s_jj.
     """
-    step = np.maximum(np.rint(sd), 1).astype(int)
+    step = difference_steps(sd)
     unit, terms = np.diag(step), [{(0,) * len(sd): 1.0}]
     for i, j in pairs:
         scale = sd[i] * sd[j] / (step[i] * step[j])

@@ -52,8 +52,7 @@ class Task:
     feather: Feather
     settings: Settings
     calibration: Calibration
-    #: None if this tile is all of its channel, and so chooses lambda itself. A result that it
-    #: holds is this tile's.
+    #: None if this tile is all of its channel, and so chooses lambda itself.
     tuning: Tuning | None
     #: Sums up a finished fit while its pixels are at hand; the last argument is the core in them.
     weigh: Callable[[Observation, Calibration, Result, Region], dict[str, Any]] | None = None
@@ -83,9 +82,7 @@ class Task:
             sources=None if given is None else given - corner,
             **{name: load(array) for name, array in planes.items()},
         )
-        if self.tuning and self.tuning.result:
-            result = self.tuning.result
-        elif calibration.read(observation).valid.any():
+        if calibration.read(observation).valid.any():
             fit = restore(observation, self.settings, calibration, self.tuning, self.memo)
             result = yield from mapped(fit, self._with_cropped_snapshot)
             # The last snapshot held on to the whole fit.
