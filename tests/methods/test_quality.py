@@ -206,7 +206,7 @@ def test_no_outlines_are_drawn_round_the_dapi_nucleus(shared):
 
 
 @pytest.mark.parametrize(("size", "width"), [(0.7, 0.85), (0.55, 1.0), (0.8, 1.3)])
-def test_dots_of_some_size_are_not_drawn_too_sharp(size, width):
+def test_dots_of_some_size_keep_their_flux_and_are_not_drawn_too_sharp(size, width):
     rng, shape = np.random.default_rng(3), (20, 64, 64)
     places = np.stack(np.meshgrid([6, 13], *[[10, 25, 40, 55]] * 2), -1).reshape(-1, 3)
     offsets = (
@@ -216,4 +216,6 @@ def test_dots_of_some_size_are_not_drawn_too_sharp(size, width):
     psf = np.exp(-np.sum((np.indices((11, 11, 11)) - 5) ** 2, axis=0) / (2 * width**2))
     result = deconvolve(scenes.observe(truth, psf / psf.sum(), rng, sigma=2).image, psf)
     peaks = [ndimage.maximum_filter(a, 3)[*places.T] for a in (result.image, truth)]
-    assert np.median(peaks[0] / peaks[1]) == pytest.approx(1, abs=0.2)
+    assert np.median(peaks[0] / peaks[1]) == pytest.approx(1, abs=0.16)
+    flux = 3000 * (2 * np.pi * size**2) ** 1.5
+    assert np.median(result.sources["flux"]) == pytest.approx(flux, rel=0.02)

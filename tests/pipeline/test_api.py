@@ -212,3 +212,13 @@ def test_a_plain_call_loads_no_heavy_library():
     )
     run = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
     assert run.stdout.strip() == ""
+
+
+def test_the_time_point_that_lambda_is_chosen_on_is_fitted_once(image):
+    series = np.stack([image, image[::-1] * 0.7 + 1, image * 1.4])
+    together, alone = deconvolve(series, PSF, axes="TYX"), deconvolve(image, PSF)
+    assert np.array_equal(together.image[0], alone.image)
+    assert np.array_equal(together.outliers[0], alone.outliers)
+    assert together.lam == alone.lam
+    for restored, frame in zip(together.image, series, strict=True):
+        assert restored.sum() == pytest.approx(frame.sum(), rel=0.05)
