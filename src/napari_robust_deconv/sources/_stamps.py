@@ -5,7 +5,8 @@
 
 P is the PSF, interpolated between its pixels, σ its standard deviation on each axis and s the
 source's shape. The D carry no flux. With ∂ as differences over about σ, this is P blurred by a
-near Gaussian of covariance s.
+near Gaussian of covariance s. A negative s_ii is no blur but the PSF's error, and is left out of
+the products.
 """
 
 from __future__ import annotations
@@ -126,16 +127,18 @@ class Imager:
     def unit(self, shape: np.ndarray) -> np.ndarray:
         """(n, 1, moves): the recipe for a unit of flux."""
         elements = [np.ones(len(shape)), *(shape[:, i, j] for i, j in self.pairs)]
-        elements += [shape[:, i, i] * shape[:, j, j] for i, j in combinations(self.axes, 2)]
+        sizes = shape.clip(0)
+        elements += [sizes[:, i, i] * sizes[:, j, j] for i, j in combinations(self.axes, 2)]
         return np.asarray(np.array(elements, np.float32).T @ self._terms)[:, None]
 
     def slopes(self, shape: np.ndarray) -> np.ndarray:
         """(n, pairs, moves): the derivatives of `unit` by each element of the shape."""
-        count = len(self.pairs)
+        count, sizes = len(self.pairs), shape.clip(0)
         slopes = np.tile(self._terms[1 : 1 + count], (len(shape), 1, 1))
         for both, term in zip(combinations(self.axes, 2), self._terms[1 + count :], strict=True):
             for i, j in both, both[::-1]:
-                slopes[:, self.pairs.index((i, i))] += shape[:, j, j, None] * term
+                factor = sizes[:, j, j] * (sizes[:, i, i] > 0)
+                slopes[:, self.pairs.index((i, i))] += factor[:, None] * term
         return slopes
 
     def samples(self, position: np.ndarray) -> np.ndarray:
