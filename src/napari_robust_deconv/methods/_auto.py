@@ -133,11 +133,10 @@ class AutoFit:
         self.likelihood.w[0][self.sources.suspects] = 0
         self._first_lam = self._guess_lam()
         yield from descent.round(4, diagonal_preconditioner)
-        # What a fit has yet to reach would be judged as hits.
+        # What a fit has yet to reach would be judged as hits. An undersampled star starts slowly.
+        steps, may_rest = _ROUGH_STEPS[descent.u.ndim], self.sources.well_sampled
         for _ in range(_ROUGH_ROUNDS):
-            settled = yield from descent.round(
-                _ROUGH_STEPS[descent.u.ndim], preconditioner, rough=True
-            )
+            settled = yield from descent.round(steps, preconditioner, rough=may_rest)
             if settled or np.ptp(descent.history[-4:]) < _STILL_FALLING * self.sound.size:
                 break
         self._judge()

@@ -64,6 +64,7 @@ class SourceFit:
         self.counts, self.operator, self._given = counts, operator, given
         self.imagers = [Imager(operator, f) for f in range(len(counts.data))]
         self.fwhm, self._space = self.imagers[0].fwhm, np.array(operator.grid.space)
+        self.well_sampled = bool(self.fwhm[-2:].min() > _WELL_SAMPLED)
         self.stars = Stars.at(np.zeros((0, len(self._space))))
         if given is not None:
             self.stars = Stars.at(given[self._inside(given)])
@@ -256,7 +257,7 @@ class SourceFit:
             r, w, v = (a[:, planes] for a in (residual, weight, variance))
             w[lone_pixels(r * (w > 0), v)] = 0
 
-        if self.fwhm[-2:].min() > _WELL_SAMPLED:
+        if self.well_sampled:
             each(spare, groups_of_planes(weight.shape[1:]), weight.size)
         return np.asarray(weight)
 
