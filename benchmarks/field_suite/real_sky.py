@@ -100,10 +100,13 @@ def nicmos(rng):
 
 @case()
 def nircam(rng):
-    """One JWST exposure in MJy/sr with NaN, by the command; airy:2.3. It may hold a few hits."""
+    """One JWST exposure in MJy/sr with NaN, by the command; airy:2.3. Six hits, model-labelled."""
     name = "sky/ngc346_nircam_f444w.fits"
     image, command = read(name, "SCI"), [path(name), "--psf", "airy:2.3"]
-    return Problem(image, psf.airy(2.3), command=command, valid=np.isfinite(image))
+    # Of the peaks that a run rejected, these are one or two pixels wide and lack a star's ring.
+    hits = np.zeros(image.shape, bool)
+    hits[[3, 7, 30, 56, 60, 73], [24, 83, 80, 75, 65, 39]] = True
+    return Problem(image, psf.airy(2.3), command=command, valid=np.isfinite(image), hits=hits)
 
 
 @case(quick=True)

@@ -60,13 +60,16 @@ def dot(a: np.ndarray, b: np.ndarray) -> float:
     return in_pieces(_dot, a, b)
 
 
-@kernel
+@bare_kernel
+def add_line(target: np.ndarray, factor: np.float32, line: np.ndarray) -> None:
+    """target += factor · line, as far as `target` goes."""
+    for i in range(len(target)):
+        target[i] += factor * line[i]
+
+
 def add_scaled(target: np.ndarray, factor: float, a: np.ndarray) -> None:
-    """target += factor · a."""
-    target, a = target.reshape(-1), a.reshape(-1)
-    single = np.float32(factor)
-    for i in range(a.size):
-        target[i] += single * a[i]
+    """target += factor · a, for contiguous arrays."""
+    in_pieces(add_line, target, np.float32(factor), a)
 
 
 @kernel

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..operators._compiled import bare_kernel, kernel
+from ..operators._compiled import add_line, bare_kernel, kernel
 from ..operators._lanes import FLOATS, Index, Memory, copy_vector, vector_code
 
 #: The half-width of the Lanczos kernel.
@@ -68,12 +68,6 @@ def _fill_box(psf: np.ndarray, z0: int, y0: int, x0: int, box: np.ndarray) -> No
 
 
 @bare_kernel
-def _add(target: np.ndarray, factor: np.float32, source: np.ndarray) -> None:
-    for i in range(len(target)):
-        target[i] += factor * source[i]
-
-
-@bare_kernel
 def _draw(
     psfs: np.ndarray,
     origins: np.ndarray,
@@ -113,7 +107,7 @@ def _draw(
             for m in range(len(moves)):
                 if weights[n, recipe, m]:
                     start = moves[m, 0] * plane + moves[m, 1] * width + moves[m, 2]
-                    _add(used, weights[n, recipe, m], line[start:])
+                    add_line(used, weights[n, recipe, m], line[start:])
             stamp = (n * out.shape[1] + recipe) * nz * ny * nx
             own = target[stamp : stop * out.shape[1] * nz * ny * nx]
             for k in range(nz):
@@ -156,7 +150,7 @@ def paste(image: np.ndarray, stamps: np.ndarray, corners: np.ndarray, wrap: bool
                         image[z % nz, y % ny, (x + i) % nx] += stamps[n, k, j, i]
                 elif 0 <= z < nz and 0 <= y < ny and -stamps.shape[3] < x < nx:
                     row = image[z, y, max(x, 0) : x + stamps.shape[3]]
-                    _add(row, np.float32(1), stamps[n, k, j, max(-x, 0) :])
+                    add_line(row, np.float32(1), stamps[n, k, j, max(-x, 0) :])
 
 
 @kernel

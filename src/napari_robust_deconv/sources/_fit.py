@@ -12,15 +12,16 @@ from collections.abc import Generator
 import numpy as np
 from scipy.spatial import KDTree
 
-from ..data._points import Flag, Points
+from ..data._points import Points, inside
 from ..objective._counts import Counts
 from ..operators._base import Operator
 from ..operators._filters import extreme, smoothed
 from ..operators._parallel import each, groups_of_planes
 from ..operators._resample import pooled
+from ._catalogue import as_points, at_given
 from ._level import above_level, unevenness
 from ._peaks import clipped_cores, lone_peaks, lone_pixels, spikes
-from ._shapes import Shapes, own_sizes
+from ._shapes import Shapes
 from ._stamps import FWHM_PER_SD, Imager, cut
 from ._stars import Stars
 from ._step import Stepper, stamp_radius
@@ -63,11 +64,11 @@ class SourceFit:
     def __init__(self, counts: Counts, operator: Operator, given: np.ndarray | None) -> None:
         self.counts, self.operator, self._given = counts, operator, given
         self.imagers = [Imager(operator, f) for f in range(len(counts.data))]
-        self.fwhm, self._space = self.imagers[0].fwhm, np.array(operator.grid.space)
+        self.fwhm, self._space = self.imagers[0].fwhm, operator.grid.space
         self.well_sampled = bool(self.fwhm[-2:].min() > _WELL_SAMPLED)
         self.stars = Stars.at(np.zeros((0, len(self._space))))
         if given is not None:
-            self.stars = Stars.at(given[self._inside(given)])
+            self.stars = Stars.at(given[inside(given, self._space)])
             self.stars.given = self.stars.position.copy()
         self.light = np.zeros_like(counts.data)
         self._w: np.ndarray = counts.valid.astype(np.float32)
@@ -76,9 +77,6 @@ class SourceFit:
         self._under: np.ndarray | None = None
         self._idle = not self.imagers[0].axes or (given is not None and not len(given))
         self._refused = self._tried = np.zeros((0, len(self._space)))
-
-    def _inside(self, position: np.ndarray) -> np.ndarray:
-        return np.asarray(np.all((position >= -0.5) & (position < self._space - 0.5), axis=1))
 
     @property
     def _bright(self) -> Stars:
@@ -152,7 +150,7 @@ class SourceFit:
         if len(lost := bright[~self._near(bright.position, self.stars.position, 0.7)]):
             x, flags = x.copy(), np.zeros(len(lost), np.int16)
             points = Points(lost.position, lost.position_err, lost.flux, lost.flux_err, flags)
-            self.operator.grid.crop(x)[...] += points.draw(self.operator.grid.space)
+            self.operator.grid.crop(x)[...] += points.draw(self._space)
         return x
 
     def _reweigh(self, w: np.ndarray) -> Work:
@@ -164,7 +162,7 @@ class SourceFit:
         stale = np.asarray(cut(changed, centres, reach).any(axis=1))
         # A hit may have spoilt a source's first hearing.
         spoilt = cut(changed, np.rint(self._refused).astype(int), reach).any(axis=1)
-        again = Stars.at(self._refused[spoilt & self._inside(self._refused)])
+        again = Stars.at(self._refused[spoilt & inside(self._refused, self._space)])
         again.spike[:] = True
         self._refused = self._tried = self._refused[:0]
         yield from self._add(again, stale)
@@ -313,7 +311,7 @@ class SourceFit:
         """Which sources are not significant, or not points."""
         stars, shapes = self.stars, Shapes(self.stars, self.fwhm)
         least = np.maximum(self._least, _SIGNIFICANT + 0.6 * stars.uneven)
-        faint = ~(stars.significance > least) | ~self._inside(stars.position)
+        faint = ~(stars.significance > least) | ~inside(stars.position, self._space)
         pairs = KDTree(stars.position / self.fwhm).query_pairs(1.0, output_type="ndarray")
         rank = np.where(stars.pinned, np.inf, stars.significance)
         weaker, stronger = np.take_along_axis(pairs, rank[pairs].argsort(axis=1), 1).T
@@ -332,33 +330,10 @@ class SourceFit:
 
     def points(self, gain: float) -> Points:
         """All sources, in image units for a frame of `gain`."""
-        stars, sd = self.stars, self.fwhm / FWHM_PER_SD
-        flags = np.zeros(len(stars), np.int16)
-        pairs = KDTree(stars.position / self.fwhm).query_pairs(1.5, output_type="ndarray")
-        flags[pairs.ravel()] |= Flag.BLENDED
-        core = np.rint(0.6 * self.fwhm).astype(int) * self.imagers[0].spread
-        centres, counts = self.imagers[0].centres(stars.position), self.counts
-        for flag, pixels in (
-            (Flag.SATURATED, counts.saturated[0]),
-            (Flag.GAPS, (self._w[0] < 0.5) & ~counts.saturated[0]),
-        ):
-            flags[cut(pixels, centres, core).any(axis=1)] |= flag
-        flags[~(self._inside(centres - core) & self._inside(centres + core))] |= Flag.EDGE
-        size = own_sizes(stars.shape, sd)
-        # A picture should claim no more of a faint source's place than the data tell.
-        size += np.square(np.minimum(stars.position_err, sd))
-        flux, flux_err = stars.flux / gain, stars.flux_err / gain
-        return Points(stars.position.copy(), stars.position_err.copy(), flux, flux_err, flags, size)
+        return as_points(self.stars, self.imagers[0], gain, self.counts.saturated[0], self._w[0])
 
     def listed(self, points: Points) -> Points:
         """Of `points`, those asked for: one for each given position, or else the unresolved."""
         if self._given is None:
             return points[~self.stars.resolved]
-        nowhere = np.full(self._given.shape, np.nan)
-        edge = np.full(len(nowhere), Flag.EDGE, np.int16)
-        missing = Points(self._given, nowhere, nowhere[:, 0], nowhere[:, 0], edge)
-        rows = len(points) + np.arange(len(missing))
-        # Those given come first, and keep their order.
-        inside = self._inside(self._given)
-        rows[inside] = np.arange(np.count_nonzero(inside))
-        return Points.joined([points, missing])[rows]
+        return at_given(points, self._given, self._space)
