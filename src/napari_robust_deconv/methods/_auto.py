@@ -46,9 +46,8 @@ _STILL_FALLING = 0.3
 #: A passing object covers at least this many squares of a FWHM.
 _PASSING = 4
 _STEPS_PER_PRECONDITIONER = 20
-#: By the number of axes: the most steps in a round of the rough fit, and after a change to it.
-#: The stars of a crowded field need that many to become spikes.
-_ROUGH_STEPS, _MENDING_STEPS = {1: 16, 2: 16, 3: 8}, {1: 10, 2: 10, 3: 6}
+#: The most steps in a round of the rough fit. A crowded field's stars need them to become spikes.
+_ROUGH_STEPS = {1: 16, 2: 16, 3: 8}
 #: The most rounds of the rough fit, of a fit in the search for λ, and of the last fit.
 _ROUGH_ROUNDS, _SEARCH_ROUNDS, _MAX_ROUNDS = 4, 4, 15
 
@@ -133,14 +132,16 @@ class AutoFit:
         self.likelihood.w[0][self.sources.suspects] = 0
         self._first_lam = self._guess_lam()
         yield from descent.round(4, diagonal_preconditioner)
-        # What a fit has yet to reach would be judged as hits. An undersampled star starts slowly.
-        steps, may_rest = _ROUGH_STEPS[descent.u.ndim], self.sources.well_sampled
+        # An undersampled star starts slowly, and in a stack the test for rest takes too much room.
+        steps = _ROUGH_STEPS[descent.u.ndim]
+        may_rest = self.sources.well_sampled and descent.u.ndim < 3
+        # What a fit has yet to reach would be judged as hits.
         for _ in range(_ROUGH_ROUNDS):
             settled = yield from descent.round(steps, preconditioner, rough=may_rest)
             if settled or np.ptp(descent.history[-4:]) < _STILL_FALLING * self.sound.size:
                 break
         self._judge()
-        yield from descent.round(_MENDING_STEPS[descent.u.ndim], preconditioner, rough=True)
+        yield from descent.round(6, preconditioner, rough=may_rest)
         self._judge()
 
     def _refit(self) -> Work:
@@ -152,7 +153,7 @@ class AutoFit:
         self.sound = self.sound >= 0.5
         descent.u = np.sqrt(np.maximum(x, np.float32(LOWEST_U**2)))
         del x
-        yield from descent.round(_MENDING_STEPS[descent.u.ndim], preconditioner, rough=True)
+        yield from descent.round(6, preconditioner, rough=True)
         self._judge()
 
     def _pilot(self, tuning: Tuning | None) -> Work:

@@ -14,7 +14,7 @@ from ..data._result import GcvCurve, Progress, Result, Steps
 from ..data._varying_psf import typical
 from ..objective._counts import VARIANCE_FLOOR, Counts
 from ..operators._base import Operator
-from ..operators._filters import despeckled, extreme, smoothed
+from ..operators._filters import despeckled, extreme, places_of, smoothed
 from ..operators._resample import Resampled, shared_grid
 from ..operators._varying import blur_for
 
@@ -58,10 +58,10 @@ class Problem:
         self.noise, self.unseen_noise = calibration.noise, calibration.unseen_noise
         self.blur = _operator(calibration, space, boundary, compact)
         values, valid, saturated, lines, filled = pixels = calibration.read(observation)
-        self._filled = filled if filled.any() else np.nonzero(filled)
+        self._filled = filled if filled.any() else tuple(places_of(filled).T)
         self._filling, self._defects = values[0][self._filled], calibration.defects
         self.sources = observation.sources
-        self._bad_lines = np.nonzero(lines)
+        self._bad_lines = tuple(places_of(lines).T)
         if observation.background is not None:
             self.sky = list(np.asarray(observation.background, dtype=values.dtype))
         else:

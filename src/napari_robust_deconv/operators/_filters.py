@@ -81,6 +81,11 @@ def correlated(array: np.ndarray, taps: np.ndarray, axis: int, mirror: bool = Tr
     return _slid(array, axis, index, taps)
 
 
+def places_of(marks: np.ndarray) -> np.ndarray:
+    """`np.argwhere`, which is slow to pass over unmarked pixels on more than one axis."""
+    return np.stack(np.unravel_index(np.flatnonzero(marks), marks.shape), axis=1)
+
+
 def box_mean(array: np.ndarray, side: int, ndim: int) -> np.ndarray:
     """Over an odd `side` on the last `ndim` axes."""
     for axis in range(-ndim, 0):

@@ -15,7 +15,7 @@ from ..calibration._psf_check import half_maximum_widths
 from ..data._observation import Observation, Region
 from ..data._result import Result
 from ..objective._counts import VARIANCE_FLOOR
-from ..operators._filters import box_mean, extreme, smoothed
+from ..operators._filters import box_mean, extreme, places_of, smoothed
 
 HISTOGRAM_EDGES = np.linspace(-5, 5, 51)
 #: A residual beyond this many noise standard deviations is not noise.
@@ -150,7 +150,7 @@ def weigh(
 
     # The model, unlike the data, has no hits.
     tops = (strength > _BRIGHT) & own & (model == extreme(model, np.maximum, 2, model.ndim))
-    for centre in np.argwhere(tops)[np.argsort(-model[tops])[:_MOST_SOURCES]]:
+    for centre in places_of(tops)[np.argsort(-model[tops])[:_MOST_SOURCES]]:
         top = _window(centre, 1)
         found.cores += int(valid[0][top].sum())
         found.cores_rejected += int(outliers[0][top].sum())
@@ -197,7 +197,7 @@ def _add_hits(
     if excess.ndim < 2:
         return
     highest = extreme(excess, np.maximum, 2, 2)
-    tops = np.argwhere(own & (rejected > _BRIGHT * deviation) & (excess == highest))
+    tops = places_of(own & (rejected > _BRIGHT * deviation) & (excess == highest))
     tops = tops[((tops[:, -2:] > 0) & (tops[:, -2:] + 1 < excess.shape[-2:])).all(axis=1)]
     steps = np.pad([(0, 1), (1, 0), (1, 1), (1, -1)], [(0, 0), (excess.ndim - 2, 0)])
     peak = excess[tuple(tops.T)]

@@ -15,7 +15,7 @@ from scipy.spatial import KDTree
 from ..data._points import Points, inside
 from ..objective._counts import Counts
 from ..operators._base import Operator
-from ..operators._filters import extreme, smoothed
+from ..operators._filters import extreme, places_of, smoothed
 from ..operators._parallel import each, groups_of_planes
 from ..operators._resample import pooled
 from ._catalogue import as_points, at_given
@@ -243,8 +243,7 @@ class SourceFit:
         uneven = unevenness(level, self.counts.base[0], self.fwhm)
         weight = self._weight(residual, variance)
         # On uneven ground, a lone pixel may be the scene's own.
-        lone = (weight[0] == 0) & (self._w[0] > 0) & ~uneven
-        self.suspects = np.unravel_index(np.flatnonzero(lone), lone.shape)
+        self.suspects = tuple(places_of((weight[0] == 0) & (self._w[0] > 0) & ~uneven).T)
         return Stepper(self.imagers, residual, weight, uneven)
 
     def _weight(self, residual: np.ndarray, variance: np.ndarray) -> np.ndarray:

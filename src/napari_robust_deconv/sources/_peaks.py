@@ -9,7 +9,7 @@ from scipy.spatial import KDTree
 from ..data._warnings import warn
 from ..operators._base import Operator
 from ..operators._compiled import as_volume, kernel
-from ..operators._filters import blurred, despeckled, extreme, smoothed
+from ..operators._filters import blurred, despeckled, extreme, places_of, smoothed
 from ._stars import Stars
 
 #: A peak stands alone if no path above `_RIDGE` of its height leads `_ALONE` FWHM away from it.
@@ -89,7 +89,7 @@ def lone_peaks(
 
 def _summits(height: np.ndarray, high: np.ndarray, reach: np.ndarray, ridge: float) -> np.ndarray:
     """The `high` peaks from which no path above `ridge` of their height leads as far as `reach`."""
-    peaks = np.argwhere(high & (height == extreme(height, np.maximum, 1, height.ndim)))
+    peaks = places_of(high & (height == extreme(height, np.maximum, 1, height.ndim)))
     missing = 3 - height.ndim
     places = np.pad(peaks, [(0, 0), (missing, 0)])
     reach = np.pad(reach, (missing, 0), constant_values=1)
