@@ -140,7 +140,7 @@ def stack():
 def series():
     print("Each further time point, as a share of the time for one")
     rng = np.random.default_rng(2)
-    for shape in (24, 96, 96), (32, 192, 192):
+    for shape in (24, 96, 96), (32, 192, 192), (48, 256, 256):
         image, psf, _ = widefield_stack(shape)
         points = rng.poisson(image - 100.0, (5, *shape)).astype(np.uint16)
         works = partial(deconvolve, points[0], psf), partial(deconvolve, points, psf, axes="TZYX")

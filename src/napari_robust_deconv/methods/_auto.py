@@ -20,7 +20,7 @@ from ..priors._adaptive_weights import adaptive_weights, calmed
 from ..priors._hessian import HessianPrior
 from ..priors._structure_tensor import StructureTensorPrior
 from ..priors._texture import Texture, TexturePrior, find_texture
-from ..solvers._descent import LOWEST_U, Descent
+from ..solvers._descent import LOWEST_U, Descent, is_at_rest
 from ..solvers._gcv import LambdaSearch
 from ..solvers._local_hessian import diagonal_preconditioner, preconditioner
 from ..solvers._pcg import LinearMap
@@ -141,8 +141,10 @@ class AutoFit:
             if settled or np.ptp(descent.history[-4:]) < _STILL_FALLING * self.sound.size:
                 break
         self._judge()
+        judged = self.objective.m if may_rest else None
         yield from descent.round(6, preconditioner, rough=may_rest)
-        self._judge()
+        if judged is None or not is_at_rest(self.objective.m, judged):
+            self._judge()
 
     def _refit(self) -> Work:
         """Move the scene's spikes to the sources, mend the scene, and judge the pixels by it."""

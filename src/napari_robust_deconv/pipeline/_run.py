@@ -323,7 +323,8 @@ class Run:
         earlier = f" ({len(finished)} from an earlier run)" if finished else ""
         beats: Any
         if client is None:
-            self._runner = LocalRunner(self._pixels, self._keep, workers)
+            frugal = self._limits.max_memory is not None
+            self._runner = LocalRunner(self._pixels, self._keep, workers, frugal)
             beats = self._runner.run(todo)
         else:
             beats = run_on_cluster(client, todo, self._pixels, self._keep)

@@ -23,7 +23,7 @@ LOWEST_U = 0.02
 _TOLERANCE = {1: 3e-5, 2: 3e-5, 3: 2e-4}
 #: Or when the model moves by less than this share of that.
 _SEEN_SHARE = 0.3
-#: A pixel's model is at rest if two steps move it by less than this share of its noise.
+#: A pixel's model is at rest if it has moved by less than this share of its noise.
 _AT_REST = 0.4
 
 
@@ -37,6 +37,11 @@ def _restless(m: np.ndarray, before: np.ndarray) -> int:
     for i in range(m.size):
         count += (m[i] - before[i]) ** 2 > np.float32(_AT_REST**2) * m[i]
     return count
+
+
+def is_at_rest(m: np.ndarray, before: np.ndarray) -> bool:
+    """Whether no pixel of the model m has moved by much of its noise."""
+    return not in_pieces(_restless, m, before)
 
 
 class Descent:
@@ -73,7 +78,7 @@ class Descent:
             self.u = solver.u
             self.history.append(solver.value)
             yield
-            if rough and not step % 2 and not in_pieces(_restless, objective.m, before):
+            if rough and not step % 2 and is_at_rest(objective.m, before):
                 return True
             if step >= 6 and sum(falls[-4:]) <= goal:
                 return True

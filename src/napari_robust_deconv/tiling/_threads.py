@@ -30,10 +30,13 @@ class _Running:
 
 
 class LocalRunner:
-    """`pixels` gives a task's arrays; `keep` takes its result and warnings, in its own thread."""
+    """`pixels` gives a task's arrays; `keep` takes its result and warnings, in its own thread.
 
-    def __init__(self, pixels: Pixels, keep: Keep, workers: int) -> None:
-        self._pixels, self._keep, self._workers = pixels, keep, workers
+    If `frugal`, freed memory goes back to the system before each tile, which must then ask for it.
+    """
+
+    def __init__(self, pixels: Pixels, keep: Keep, workers: int, frugal: bool) -> None:
+        self._pixels, self._keep, self._workers, self._frugal = pixels, keep, workers, frugal
         self._running: dict[Task, _Running] = {}
         self._left: set[Task] = set()
         self._stop = threading.Event()
@@ -72,7 +75,8 @@ class LocalRunner:
     def _work(self, task: Task) -> None:
         if self._stop.is_set():
             raise InterruptedError  # makes Dask drop the tiles not yet begun
-        release_freed_memory()
+        if self._frugal:
+            release_freed_memory()
         share_cores(lambda: min(self._workers, len(self._left)))
         tile = self._running[task] = _Running()
         with collected() as messages:
