@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 
-def inside(position: np.ndarray, shape: Sequence[int]) -> np.ndarray:
+def on_image(position: np.ndarray, shape: Sequence[int]) -> np.ndarray:
     """Which rows of `position` lie on a pixel of an image of `shape`."""
     return np.asarray(np.all((position >= -0.5) & (position < np.array(shape) - 0.5), axis=1))
 
@@ -67,7 +67,7 @@ class Points:
     def draw(self, shape: Sequence[int]) -> np.ndarray:
         """An image of the sources that keeps each one's flux, centroid and size."""
         image = np.zeros(shape, np.float32)
-        points = self[inside(self.position, shape) & np.isfinite(self.flux)]
+        points = self[on_image(self.position, shape) & np.isfinite(self.flux)]
         light, index = points.flux[:, None], np.zeros((len(points), 1), int)
         for place, size, length in zip(points.position.T, points.size.T, shape, strict=True):
             low, part = np.divmod(place[:, None], 1)

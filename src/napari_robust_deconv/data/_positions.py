@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ._axes import SPACE
+from ._points import on_image
 
 
 def checked_positions(given: Any, axes: str, lengths: Mapping[str, int]) -> np.ndarray:
@@ -24,8 +25,7 @@ def checked_positions(given: Any, axes: str, lengths: Mapping[str, int]) -> np.n
     if positions.ndim != 2:
         raise ValueError("sources must have one number for each source in each of its columns.")
     letters = ", ".join(lengths).lower()
-    inside = (positions >= -0.5) & (positions < np.array(list(lengths.values())) - 0.5)
-    for row in np.flatnonzero(~inside.all(axis=1))[:1]:
+    for row in np.flatnonzero(~on_image(positions, list(lengths.values())))[:1]:
         place = ", ".join(f"{value:g}" for value in positions[row])
         fault = f"lies outside the image of shape {tuple(lengths.values())}"
         fault = fault if np.isfinite(positions[row]).all() else "is not a position"

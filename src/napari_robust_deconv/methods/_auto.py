@@ -132,8 +132,8 @@ class AutoFit:
         self.likelihood.w[0][self.sources.suspects] = 0
         self._first_lam = self._guess_lam()
         yield from descent.round(4, diagonal_preconditioner)
-        # An undersampled star starts slowly, and in a stack the test for rest takes too much room.
         steps = _ROUGH_STEPS[descent.u.ndim]
+        # An undersampled star starts slowly, and in a stack the test for rest takes too much room.
         may_rest = self.sources.well_sampled and descent.u.ndim < 3
         # What a fit has yet to reach would be judged as hits.
         for _ in range(_ROUGH_ROUNDS):

@@ -12,7 +12,7 @@ from scipy import ndimage
 
 from ..data._arrays import load
 from ..data._observation import Region
-from ..data._points import Points
+from ..data._points import Points, on_image
 from ..tiling._grid import inside, with_halo
 
 _SIGMA_PER_FWHM = 1 / math.sqrt(8 * math.log(2))
@@ -30,8 +30,7 @@ def at_resolution(scene: Any, points: Points, fwhm: Sequence[float], region: Reg
     wide = with_halo(region, [far + 1 for far in reach], scene.shape)
     image = np.asarray(load(scene[wide]))
     points = points.shifted([-part.start for part in wide])
-    seen = (points.position >= -0.5) & (points.position < np.array(image.shape) - 0.5)
-    points = points[seen.all(axis=1) & np.isfinite(points.flux)]
+    points = points[on_image(points.position, image.shape) & np.isfinite(points.flux)]
     extended = image - points.draw(image.shape)
     smooth = ndimage.gaussian_filter(extended, sigma, mode="reflect", truncate=_CUT)
     for position, flux in zip(points.position, points.flux, strict=True):

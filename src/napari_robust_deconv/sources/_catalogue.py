@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.spatial import KDTree
 
-from ..data._points import Flag, Points, inside
+from ..data._points import Flag, Points, on_image
 from ._shapes import own_sizes
 from ._stamps import FWHM_PER_SD, Imager, cut
 from ._stars import Stars
@@ -24,7 +24,7 @@ def as_points(
     centres, core = imager.centres(stars.position), np.rint(0.6 * fwhm).astype(int) * imager.spread
     for flag, pixels in (Flag.SATURATED, saturated), (Flag.GAPS, (w < 0.5) & ~saturated):
         flags[cut(pixels, centres, core).any(axis=1)] |= flag
-    flags[~(inside(centres - core, space) & inside(centres + core, space))] |= Flag.EDGE
+    flags[~(on_image(centres - core, space) & on_image(centres + core, space))] |= Flag.EDGE
     size = own_sizes(stars.shape, sd := fwhm / FWHM_PER_SD)
     # A picture should claim no more of a faint source's place than the data tell.
     size += np.square(np.minimum(stars.position_err, sd))
@@ -37,6 +37,6 @@ def at_given(points: Points, given: np.ndarray, space: Sequence[int]) -> Points:
     nowhere = np.full(given.shape, np.nan)
     edge = np.full(len(given), Flag.EDGE, np.int16)
     missing = Points(given, nowhere, nowhere[:, 0], nowhere[:, 0], edge)
-    rows, seen = len(points) + np.arange(len(given)), inside(given, space)
+    rows, seen = len(points) + np.arange(len(given)), on_image(given, space)
     rows[seen] = np.arange(np.count_nonzero(seen))
     return Points.joined([points, missing])[rows]

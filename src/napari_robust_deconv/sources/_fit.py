@@ -12,7 +12,7 @@ from collections.abc import Generator
 import numpy as np
 from scipy.spatial import KDTree
 
-from ..data._points import Points, inside
+from ..data._points import Points, on_image
 from ..objective._counts import Counts
 from ..operators._base import Operator
 from ..operators._filters import extreme, places_of, smoothed
@@ -68,7 +68,7 @@ class SourceFit:
         self.well_sampled = bool(self.fwhm[-2:].min() > _WELL_SAMPLED)
         self.stars = Stars.at(np.zeros((0, len(self._space))))
         if given is not None:
-            self.stars = Stars.at(given[inside(given, self._space)])
+            self.stars = Stars.at(given[on_image(given, self._space)])
             self.stars.given = self.stars.position.copy()
         self.light = np.zeros_like(counts.data)
         self._w: np.ndarray = counts.valid.astype(np.float32)
@@ -162,7 +162,7 @@ class SourceFit:
         stale = np.asarray(cut(changed, centres, reach).any(axis=1))
         # A hit may have spoilt a source's first hearing.
         spoilt = cut(changed, np.rint(self._refused).astype(int), reach).any(axis=1)
-        again = Stars.at(self._refused[spoilt & inside(self._refused, self._space)])
+        again = Stars.at(self._refused[spoilt & on_image(self._refused, self._space)])
         again.spike[:] = True
         self._refused = self._tried = self._refused[:0]
         yield from self._add(again, stale)
@@ -310,7 +310,7 @@ class SourceFit:
         """Which sources are not significant, or not points."""
         stars, shapes = self.stars, Shapes(self.stars, self.fwhm)
         least = np.maximum(self._least, _SIGNIFICANT + 0.6 * stars.uneven)
-        faint = ~(stars.significance > least) | ~inside(stars.position, self._space)
+        faint = ~(stars.significance > least) | ~on_image(stars.position, self._space)
         pairs = KDTree(stars.position / self.fwhm).query_pairs(1.0, output_type="ndarray")
         rank = np.where(stars.pinned, np.inf, stars.significance)
         weaker, stronger = np.take_along_axis(pairs, rank[pairs].argsort(axis=1), 1).T
