@@ -22,7 +22,8 @@ class Problem:
     clean: np.ndarray | None = None  # the same exposure without its hits
     valid: np.ndarray | None = None  # false on fill and on pixels that the file marks as bad
     truth: np.ndarray | None = None
-    background: float | None = None  # the truth's level where it is empty
+    background: float | None = None  # the truth's level where it is empty; else its mean counts
+    error: Callable | None = None  # an image's distance from the truth, if not the usual one
     stars: np.ndarray | None = None  # (n, 2) true positions
     sources: np.ndarray | None = None  # (n, ndim) pixels that must be kept; else the bright peaks
     more_figures: Callable | None = None  # takes the Outcome and gives a dict

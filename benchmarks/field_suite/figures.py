@@ -25,6 +25,7 @@ FIGURES = {
     "error": Figure("distance from the truth, over the truth above background", ".3f", _low, 0.002),
     "input": Figure("the input's error"),
     "RL20": Figure("the error of 20 Richardson-Lucy steps, on the data without hits"),
+    "over RL": Figure("error over Richardson-Lucy's at its best step", ".2f", _low, 0.02, 1.15),
     "over best": Figure("error over that of the best fixed lambda", ".2f", _near_one, 0.02, 0.12),
     "rejected": Figure("inliers rejected", ".2%", _low, 0.001, 0.01),
     "peaks lost": Figure("stars or bright peaks rejected", ".1%", _low, 0.005, 0.02),

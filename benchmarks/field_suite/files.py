@@ -6,6 +6,7 @@ import numpy as np
 import scenes
 import tifffile
 from astropy.io import fits
+from PIL import Image
 
 from .case import Unavailable
 
@@ -27,6 +28,9 @@ def read(name, *which):
         pixels = fits.getdata(file, *which)
     elif file.suffix in READERS:
         pixels = importlib.import_module(READERS[file.suffix]).imread(str(file), *which)
+    elif file.suffix in (".png", ".jpg"):
+        with Image.open(file) as picture:
+            pixels = np.asarray(picture)
     else:
         pixels = tifffile.imread(file)
     return np.array(pixels, pixels.dtype.newbyteorder("=")).squeeze()

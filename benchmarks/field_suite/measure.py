@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import ndimage
 
-from .restore import filled, restore
+from .restore import filled, restore, richardson_lucy_steps
 
 
 def robust_sd(values):
@@ -22,7 +22,10 @@ def error(estimate, problem):
     Stars lie between pixels, where no image can hold them. So a scene with stars is compared
     after smoothing by a Gaussian with a standard deviation of one pixel.
     """
-    pair = [estimate - problem.truth, problem.truth - problem.background]
+    if problem.error:
+        return problem.error(estimate)
+    level = problem.truth.mean() if problem.background is None else problem.background
+    pair = [estimate - problem.truth, problem.truth - level]
     if problem.valid is not None:
         pair = [np.where(problem.valid, a, 0) for a in pair]
     if problem.stars is not None:
@@ -79,11 +82,22 @@ def measure(problem, outcome, baseline):
     if problem.truth is not None:
         images = {"error": outcome.image, "input": problem.image, "RL20": baseline}
         figures |= {name: error(image, problem) for name, image in images.items()}
+        figures["over RL"] = figures["error"] / best_richardson_lucy(problem)
     if problem.stars is not None and (ratios := star_fluxes(outcome.image, problem)).size:
         figures |= {"flux": np.median(ratios), "worst flux": ratios[np.abs(ratios - 1).argmax()]}
     if problem.more_figures:
         figures |= problem.more_figures(outcome)
     return {name: float(value) for name, value in figures.items() if np.isfinite(value)}
+
+
+def best_richardson_lucy(problem, most_steps=500):
+    """Its least error. It is stopped by looking at the truth, which no user can do."""
+    best = (np.inf, 0)
+    for step, estimate in enumerate(richardson_lucy_steps(problem), 1):
+        if step < 20 or step % 5 == 0:
+            best = min(best, (error(estimate, problem), step))
+        if step > min(1.5 * best[1] + 10, most_steps):
+            return best[0]
 
 
 def _rejections(problem, outcome, valid):
@@ -107,7 +121,7 @@ def _rejections(problem, outcome, valid):
 
 
 def _light_kept(problem, outcome, valid):
-    if problem.truth is not None:
+    if problem.background is not None and not problem.error:
         reference, level = problem.truth, problem.background
     else:
         reference = filled(problem.image, problem.valid)

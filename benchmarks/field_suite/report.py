@@ -13,7 +13,7 @@ from .pictures import LEGEND, contact_sheet
 
 MARKS = "! is beyond its limit (for the error: behind the input or RL20); ^ is worse than before."
 SHORT = {"over best": "/best", "rejected": "reject", "peaks lost": "peaks", "hits found": "hits"}
-SHORT |= {"worst flux": "worst", "seconds": "s", "advice": "adv"}
+SHORT |= {"over RL": "/RL", "worst flux": "worst", "seconds": "s", "advice": "adv"}
 WIDTHS = dict.fromkeys(COLUMNS, 7) | {"rejected": 8, "lambda": 8, "seconds": 4, "advice": 4}
 STYLE = """body{font:14px sans-serif;margin:1em} img{max-width:100%} small{color:#666}
 table{border-collapse:collapse} td,th{border:1px solid #ccc;padding:2px 6px;text-align:right}
@@ -75,6 +75,18 @@ def summary(records, earlier):
         if ratios := [r["figures"]["error"] / e for r, e in zip(judged, others, strict=True) if e]:
             mean = np.exp(np.mean(np.log(ratios)))
             lines.append(f"Error over {label}: geometric mean {mean:.3f}, worst {max(ratios):.2f}.")
+    kinds = {}
+    for record in judged:
+        parts = record["name"].split("-")
+        kind = "-".join(parts[: 1 + parts[-1].isdigit() * (parts[0] != "sim")])
+        kinds.setdefault(kind, []).append(record["figures"])
+    for kind, figures in kinds.items():
+        ratios = [f["over RL"] for f in figures]
+        lines.append(
+            f"{kind}: error over the best Richardson-Lucy's {np.exp(np.mean(np.log(ratios))):.3f}, "
+            f"worst {max(ratios):.2f}; {sum(f['error'] > f['input'] for f in figures)} of "
+            f"{len(figures)} behind the input."
+        )
     if earlier:
         fallen = [
             r["name"]

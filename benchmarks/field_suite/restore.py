@@ -2,6 +2,7 @@
 
 import contextlib
 import io
+import itertools
 import re
 import tempfile
 import time
@@ -114,12 +115,16 @@ def filled(image, valid):
 
 
 def richardson_lucy(problem, steps=20):
+    return next(itertools.islice(richardson_lucy_steps(problem), steps - 1, None))
+
+
+def richardson_lucy_steps(problem):
     """Plain Richardson-Lucy with mirrored edges. It is spared the hits where they are known."""
     data = filled(problem.image if problem.clean is None else problem.clean, problem.valid)
     data = (data - problem.offset).clip(0).astype(np.float32)
     psf = (problem.psf / problem.psf.sum()).astype(np.float32)
     estimate = np.full_like(data, data.mean())
-    for _ in range(steps):
+    while True:
         model = blur(estimate, psf, "symmetric").clip(1e-6 * data.mean())
         estimate *= blur(data / model, np.flip(psf), "symmetric")
-    return estimate + problem.offset
+        yield estimate + problem.offset

@@ -4,20 +4,24 @@ import traceback
 import warnings
 from fnmatch import fnmatch
 
-from . import frames, real_cells, real_sky, simulated
+from . import frames, pairs, real_cells, real_sky, simulated, sweep
 from .case import Unavailable
 from .measure import best_lambda, measure
 from .pictures import arranged, panels
 from .restore import Outcome, restore, richardson_lucy
 
-CASES = [*simulated.CASES, *frames.CASES, *real_sky.CASES, *real_cells.CASES]
+CASES = [*simulated.CASES, *frames.CASES, *real_sky.CASES, *real_cells.CASES, *pairs.CASES]
 
 
 def select(patterns=(), quick=False):
-    """The cases whose names hold any of the patterns, in which * and ? are wild."""
+    """The cases whose names hold any of the patterns, in which * and ? are wild.
+
+    The sweep's many cases come only when a pattern starts with "sweep" or "aside".
+    """
+    swept = any(pattern.startswith(("sweep", "aside")) for pattern in patterns)
     return [
         case
-        for case in CASES
+        for case in CASES + sweep.CASES * swept
         if (case.quick or not quick)
         and (not patterns or any(fnmatch(case.name, f"*{pattern}*") for pattern in patterns))
     ]
