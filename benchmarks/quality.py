@@ -18,7 +18,7 @@ from napari_robust_deconv.psf import widefield
 
 def star_figures(scene, places, flux, psf):
     """Photometry in a 15×15 box over the true sky, and how well hits were told from stars."""
-    result = deconvolve(scene.image, psf)
+    result = deconvolve(scene.image, psf, resolution=None)
     light = result.image - 100
     measured = np.array([light[y - 7 : y + 8, x - 7 : x + 8].sum() for y, x in places])
     peaks = np.array([light[y - 1 : y + 2, x - 1 : x + 2].max() for y, x in places])

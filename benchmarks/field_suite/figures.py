@@ -35,9 +35,10 @@ FIGURES = {
     "worst flux": Figure("the same, for the star that is furthest off", ".2f", _near_one, 0.03),
     "spread": Figure("robust s.d. of the residuals kept; ideally a little under 1", ".2f"),
     "lambda": Figure("the weight chosen", ".2g"),
+    "resolution": Figure("the FWHM chosen, in pixels along x", ".2f"),
     "ffts": Figure("Fourier transforms; the command does not record them", ".0f"),
     "seconds": Figure("processor time", ".0f"),
-    "advice": Figure("warnings and advice given", ".0f"),
+    "advice": Figure("sentences of advice; notes and warnings do not count", ".0f"),
     # The figures below apply to few cases, and share the last column.
     "best lambda": Figure("the best of a ladder of fixed lambdas", ".2g"),
     "masked": Figure("pixels rejected, where the real hits are not known", ".2%"),

@@ -13,7 +13,13 @@ from .pictures import LEGEND, contact_sheet
 
 MARKS = "! is beyond its limit (for the error: behind the input or RL20); ^ is worse than before."
 SHORT = {"over best": "/best", "rejected": "reject", "peaks lost": "peaks", "hits found": "hits"}
-SHORT |= {"over RL": "/RL", "worst flux": "worst", "seconds": "s", "advice": "adv"}
+SHORT |= {
+    "over RL": "/RL",
+    "resolution": "FWHM",
+    "worst flux": "worst",
+    "seconds": "s",
+    "advice": "adv",
+}
 WIDTHS = dict.fromkeys(COLUMNS, 7) | {"rejected": 8, "lambda": 8, "seconds": 4, "advice": 4}
 STYLE = """body{font:14px sans-serif;margin:1em} img{max-width:100%} small{color:#666}
 table{border-collapse:collapse} td,th{border:1px solid #ccc;padding:2px 6px;text-align:right}
@@ -75,6 +81,11 @@ def summary(records, earlier):
         if ratios := [r["figures"]["error"] / e for r, e in zip(judged, others, strict=True) if e]:
             mean = np.exp(np.mean(np.log(ratios)))
             lines.append(f"Error over {label}: geometric mean {mean:.3f}, worst {max(ratios):.2f}.")
+    real = [r for r in done if r["name"].startswith(("sky", "micro", "pair"))]
+    if real:
+        lines.append(
+            f"{sum(bool(r['advice']) for r in real)} of {len(real)} real images get advice."
+        )
     kinds = {}
     for record in judged:
         parts = record["name"].split("-")

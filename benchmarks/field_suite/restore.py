@@ -29,6 +29,7 @@ class Outcome:
     advice: list[str]
     summary: str
     seconds: float = np.nan  # of processor time, which other programs disturb little
+    resolution: float = 0.0
 
     def save(self, path, fingerprint):
         np.savez(path, fingerprint=fingerprint, **vars(self))
@@ -51,7 +52,7 @@ def restore(problem, lam=None):
         outcome = (_by_command if problem.command else _by_function)(problem, lam)
     outcome.seconds = time.process_time() - start
     warned = [str(w.message) for w in caught if issubclass(w.category, UserWarning)]
-    outcome.advice = list(dict.fromkeys([*outcome.advice, *warned]))
+    outcome.summary = "\n".join([outcome.summary, *dict.fromkeys(warned)])
     if any(isinstance(word, str) and word == "--frames" for word in problem.command or ()):
         first = (0, *map(slice, problem.image.shape))
         outcome.outliers, outcome.residuals = outcome.outliers[first], outcome.residuals[first]
@@ -62,8 +63,8 @@ def _by_function(problem, lam):
     settings = problem.settings | ({} if lam is None else {"lam": lam})
     result = deconvolve(problem.image, **{"psf": problem.psf} | settings)
     arrays = [np.asarray(a) for a in (result.image, result.outliers, result.residuals)]
-    advice = list(getattr(result, "advice", ()))
-    return Outcome(*arrays, float(np.median(result.lam)), result.ffts, advice, str(result.noise))
+    facts = (float(np.median(result.lam)), result.ffts, list(result.advice), str(result.noise))
+    return Outcome(*arrays, *facts, resolution=float(np.ravel(result.resolution or 0)[-1]))
 
 
 def _by_command(problem, lam):
@@ -82,9 +83,19 @@ def _by_command(problem, lam):
             raise RuntimeError(f"exit code {code}: {summary.strip()}")
         hdus = fits.HDUList.fromstring(output.read_bytes())
     image, outliers, residuals = (hdus[i].data.astype("f4") for i in (0, "OUTLIERS", "RESIDUALS"))
-    advice = re.findall(r"\b(?:warning|advice)\b:? +(.+)", summary, re.IGNORECASE)
+    advice = re.findall(r"(?m)^ *advice +(.+)", summary)
+    fwhm = re.search(r"resolution +FWHM.*?([\d.]+) px", summary)
     lam = hdus[0].header.get("RDCLAM", np.nan)
-    return Outcome(image, outliers > 0, residuals, lam, np.nan, advice, summary)
+    return Outcome(
+        image,
+        outliers > 0,
+        residuals,
+        lam,
+        np.nan,
+        advice,
+        summary,
+        resolution=float(fwhm[1]) if fwhm else 0.0,
+    )
 
 
 def _as_word(word, path):

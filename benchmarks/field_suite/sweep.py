@@ -58,7 +58,7 @@ def _misshapen(rng, model, fwhm):
 
 
 def _shared(rng, image):
-    """Shifted by a part of a pixel, filtered, smeared along the rows, or enlarged from half size."""
+    """Resampled, filtered, smeared along the rows, or enlarged from half its size."""
     kind = rng.integers(4)
     if kind == 0:
         shift = rng.uniform(0.25, 0.5, 2)

@@ -37,9 +37,10 @@ def deconvolve(
     bayer: str | None = None,
     variance: ArrayLike | Sequence[ArrayLike] | None = None,
     sources: ArrayLike = DEFAULTS["sources"],
-    resolution: float | Sequence[float] | None = None,
+    resolution: float | Sequence[float] | str | None = DEFAULTS["resolution"],
     wcs: Any = None,
     refine_psf: bool = False,
+    psf_error: float | None = None,
 ) -> Result:
     """Deblur an image under Poisson-Gaussian noise while rejecting outliers.
 
@@ -63,7 +64,8 @@ def deconvolve(
     offset
         Image value at zero light.
     background
-        Level of the background in image units, offset included: a number or an array.
+        Level of the background in image units, offset included: a number or an array. The scene
+        may be darker than this.
     lam
         Regularisation weight, or "gcv" to choose it.
     beta
@@ -103,13 +105,18 @@ def deconvolve(
         array of pixel indices, or a table with the columns y and x (and z).
     resolution
         FWHM in pixels of a Gaussian to which `image` is brought, or one for each blurred axis.
-        Without it the result is as sharp as the data allow, and a point fills a pixel or two.
+        "auto" takes the finest that the data support, at which point sources are round; the
+        paper's method then stays as it is. With None the result is as sharp as the fit, and a
+        point fills a pixel or two.
     wcs
         An astropy WCS for each frame. It is refined on the stars; without it, the frames are
         matched by their stars alone.
     refine_psf
         Improve the PSF from the data: from point sources where there are some, else by its width
         and, in a stack, spherical aberration. A warning says what changed; see `Result.psf`.
+    psf_error
+        The PSF's relative error, 0.1 unless the data show more. The larger it is, the less the
+        finest detail is amplified. 0 takes the PSF as exact, and never narrows it.
 
     Returns
     -------
@@ -140,6 +147,7 @@ def deconvolve(
         "bayer": bayer,
         "refine_psf": refine_psf,
         "resolution": resolution,
+        "psf_error": psf_error,
     }
     planes = {"mask": mask, "protect": protect, "background": background, "variance": variance}
     if isinstance(sources, str | None):

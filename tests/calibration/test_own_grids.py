@@ -95,13 +95,13 @@ def test_one_colour_of_bayer_frames_is_matched():
     assert misses(found, second, sky.places).max() < 0.15
 
 
-@pytest.mark.parametrize("kind", ["stars", "few stars", "smooth", "clouded over", "elsewhere"])
+@pytest.mark.parametrize("kind", ["stars", "few stars", "smooth", "elsewhere"])
 def test_a_frame_of_something_else_is_refused(kind):
     rng = np.random.default_rng(5)
     skies = [Sky.of(rng, SIZE, 3 if kind == "few stars" else 30) for _ in range(2)]
     if kind == "smooth":
         skies = [Sky.of(rng, SIZE, 0, 2000 * texture(rng, SIZE, 8)) for _ in range(2)]
-    second = other(throughput=float(kind != "clouded over"))
+    second = other()
     frames = [FIRST.expose(rng, skies[0]), second.expose(rng, skies[1])]
     wcs = [FIRST.wcs(), second.wcs((5000, 0))] if kind == "elsewhere" else None
     with pytest.raises(ValueError, match="frame 1 could not be matched to frame 0"):

@@ -214,7 +214,9 @@ def test_dots_of_some_size_keep_their_flux_and_are_not_drawn_too_sharp(size, wid
     )
     truth = 20 + 3000 * np.exp(-np.sum(offsets**2, axis=0) / (2 * size**2)).sum(axis=-1)
     psf = np.exp(-np.sum((np.indices((11, 11, 11)) - 5) ** 2, axis=0) / (2 * width**2))
-    result = deconvolve(scenes.observe(truth, psf / psf.sum(), rng, sigma=2).image, psf)
+    result = deconvolve(
+        scenes.observe(truth, psf / psf.sum(), rng, sigma=2).image, psf, resolution=None
+    )
     peaks = [ndimage.maximum_filter(a, 3)[*places.T] for a in (result.image, truth)]
     assert np.median(peaks[0] / peaks[1]) == pytest.approx(1, abs=0.16)
     flux = 3000 * (2 * np.pi * size**2) ** 1.5

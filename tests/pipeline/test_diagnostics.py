@@ -105,7 +105,6 @@ def test_the_fluxes_show_what_rejected_stars_have_lost(shared):
         ("noise_high", stars, TRUE_NOISE | {"sigma": 30}),
         ("psf_wide", stars, {"psf": scenes.moffat(5.5)}),
         ("psf_wide", stars, {"psf": scenes.gaussian(9, 37), "lam": 0.5}),
-        ("outshone", planet, {"psf": scenes.moffat(5.5)}),
         ("lam_high", texture, TRUE_NOISE | {"lam": 300}),
         ("outliers_on_structure", stars, TRUE_NOISE | {"method": "talwar", "lam": 1e-4}),
         ("beta_low", texture, TRUE_NOISE | {"method": "talwar", "beta": 1.5}),

@@ -8,7 +8,6 @@ from napari_robust_deconv.operators._grid import Grid
 from napari_robust_deconv.priors._hessian import HessianPrior
 from napari_robust_deconv.priors._laplacian import LaplacianPrior
 from napari_robust_deconv.priors._structure_tensor import StructureTensorPrior
-from napari_robust_deconv.priors._texture import Texture, TexturePrior
 
 LINE, PLANE, STACK = (11,), (8, 9), (5, 6, 7)
 # Each is a shape, and a function of the grid and of a scene on it.
@@ -22,7 +21,6 @@ PRIORS = {
         }.items()
     },
     "structure tensor": (STACK, lambda grid, u: StructureTensorPrior(grid, u + 200, 0.1)),
-    "texture": (PLANE, lambda grid, u: TexturePrior(grid, Texture(0.3, 2, 3, 0.5, 2, 1), 1.5)),
 }
 
 

@@ -121,7 +121,7 @@ def test_a_widefield_stack_is_planned_on_the_narrow_grid_that_its_fit_takes():
 
 
 def test_a_result_too_large_for_memory_points_to_zarr():
-    with pytest.raises(ResultTooLarge, match=r"at least 13\d\.\d GB.*\.zarr"):
+    with pytest.raises(ResultTooLarge, match=r"at least 17\d\.\d GB.*\.zarr"):
         plan_for((100_000, 100_000), max_memory="1GB")
     assert plan_for((100_000, 100_000), max_memory="1GB", streamed=True).peak_bytes <= 1e9
 

@@ -166,7 +166,7 @@ def test_a_stopped_run_resumes_and_redoes_only_missing_or_damaged_tiles(
         with pytest.raises(ValueError, match="unfinished"):
             read_zarr(unfinished)
     done = len(list(partial.glob("resume/tile-*")))
-    next(partial.glob("0/c/*/*")).write_bytes(b"lost in a power cut")
+    next(partial.glob("resume/sharp/**/c/*/*")).write_bytes(b"lost in a power cut")
 
     fits, restore = [], _task.restore
     monkeypatch.setattr(_task, "restore", lambda *args: fits.append(1) or restore(*args))

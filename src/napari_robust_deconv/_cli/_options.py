@@ -95,7 +95,9 @@ def _value(name: str, text: str) -> Any:
     parameter, word = PARAMETERS[name], text.strip().lower()
     if word in parameter.choices:
         return word
-    if word == "auto" or (word == "none" and parameter.per_axis):
+    if word == "none" and parameter.per_axis:
+        return None
+    if word == "auto":
         return DEFAULTS[name]
     if not parameter.numeric:
         return text.strip()

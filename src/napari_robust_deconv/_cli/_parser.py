@@ -213,8 +213,10 @@ def _add_setting(group: Any, name: str, parameter: Parameter) -> None:
     if DEFAULTS[name] is not None:
         text += f" Default: {DEFAULTS[name]}."
     forms = [*["N"] * parameter.numeric, *parameter.choices] or ["LETTERS"]
-    forms += ["FILE"] * (name == "sources")
-    group.add_argument(f"--{name}", metavar="|".join(forms), help=text.replace("%", "%%"))
+    forms += ["none"] * parameter.per_axis + ["FILE"] * (name == "sources")
+    group.add_argument(
+        f"--{name.replace('_', '-')}", metavar="|".join(forms), help=text.replace("%", "%%")
+    )
 
 
 def _add_image_options(group: Any, more: str = "") -> None:

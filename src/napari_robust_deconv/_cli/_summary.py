@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
+import numpy as np
+
 from ..data._result import each
 from ..pipeline._estimates import REFINED
 from ..pipeline._run import Run
@@ -57,8 +59,10 @@ def summary(run: Run, notes: list[str]) -> list[tuple[str, str]]:
         share = ignored / (used + ignored)
         cause = "masked, not finite or fill" + ", or off the first frame" * run.has_own_grids
         rows.append(("ignored", f"{share:.2%} of pixels ({ignored:,}): {cause}"))
-    if settings.resolution is not None:
-        rows.append(("resolution", f"FWHM {_listed(settings.resolution)} px"))
+    if result.resolution is not None:
+        how = "the finest that the data support" if settings.resolution == "auto" else "given"
+        widths = np.ravel(result.resolution).round(2).tolist()
+        rows.append(("resolution", f"FWHM {_listed(widths)} px ({how})"))
     if count := run.products and sum(map(len, run.products.points.values())):
         how = "found" if run.dataset.positions is None else "measurements at given positions"
         rows.append(("sources", f"{count:,} {how}"))

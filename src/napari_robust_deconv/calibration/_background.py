@@ -6,10 +6,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..objective._counts import Counts
-from ..operators._compiled import dot
-from ..operators._filters import extreme, smoothed
-
 
 @dataclass(frozen=True, eq=False)
 class BackgroundMesh:
@@ -40,18 +36,3 @@ class BackgroundMesh:
                 background.take(left, axis) * (1 - share) + background.take(left + 1, axis) * share
             )
         return background
-
-
-def sky_shift(counts: Counts, m: np.ndarray, w: np.ndarray, radius: int) -> np.ndarray:
-    """x ≥ 0 keeps the upper half of the noise; this, in electrons, takes its mean back.
-
-    It is zero round bright sources, where the model m has no such excess. `radius` is their FWHM.
-    """
-    shift = np.empty_like(m)
-    for f, (model, base, excess) in enumerate(zip(m, counts.base, counts.excess(m), strict=True)):
-        height = (model - base) / np.sqrt(base)
-        weight = w[f] * (height < 3) / base
-        empty = extreme(height < 7, np.minimum, radius // 2, model.ndim)
-        mean = min(dot(weight, excess) / (weight.sum() + 1e-9), 0)
-        shift[f] = smoothed(np.float32(mean) * empty)
-    return shift

@@ -12,7 +12,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy import fft
 
-from ..operators._filters import smoothed
+from ..operators._filters import despeckled, smoothed
 from ._background import BackgroundMesh
 from ._spline import Surface
 
@@ -25,6 +25,8 @@ _BETTER = 1.1
 _MESH_POINTS_PER_KNOT = 8
 #: Among stars, the brightest cells lie this many times as far from the median as the darkest.
 _CROWDED = 10.0
+#: The room below the background: in standard deviations of its blurred noise, and in dips.
+_NOISE_ROOM, _DEEPER = 2.0, 3.0
 
 
 def _sorted_cells(
@@ -44,6 +46,39 @@ def cell_medians(values: np.ndarray, valid: np.ndarray, cell: tuple[int, ...]) -
     """Zero for an empty cell."""
     blocks, count = _sorted_cells(values, valid, cell)
     return np.where(count > 0, np.take_along_axis(blocks, count // 2, -1), 0)[..., 0]
+
+
+def cell_minima(values: np.ndarray, valid: np.ndarray, cell: tuple[int, ...]) -> np.ndarray:
+    """The lowest level, smoothed so that no cold pixel sets it; inf for an empty cell."""
+    level = smoothed(despeckled(np.where(valid, values, values.max()), values.ndim))
+    level[~valid] = np.inf
+    for axis, side in enumerate(cell):
+        level = np.minimum.reduceat(level, np.arange(0, level.shape[axis], side), axis)
+    return level
+
+
+def deepest_dip(deficits: np.ndarray, errors: np.ndarray, spots: np.ndarray) -> float:
+    """How far the image surely falls below the background, in wide areas or in `spots`.
+
+    `deficits` and `errors` are those of the cells' means. Dips that are too shallow to stand out
+    still make the darker cells scatter more than their noise.
+    """
+    z = (deficits / errors)[deficits > 0]
+    scatter = np.mean(z**2) - 1 - 2 / np.sqrt(z.size) if z.size else 0
+    shallow = 3 * np.sqrt(max(scatter, 0)) * np.median(errors) if z.size else 0
+    return float(max(shallow, np.max(deficits - 5 * errors, initial=0), spots.max(initial=0)))
+
+
+def floor_depth(dip: float, variance: np.ndarray, light: float, psf: np.ndarray) -> float:
+    """How far below the background the scene may go. All are in electrons.
+
+    The image surely falls `dip` below it, `variance` is its noise, and
+    `light` its height above no light at all. Without room for the noise's lower half, the scene
+    would keep only the upper. A dark object is deeper than its blurred image.
+    """
+
+    wanted = _NOISE_ROOM * np.sqrt(variance * np.sum(psf**2)) + _DEEPER * dip
+    return float(max(min(wanted, variance, light), dip))
 
 
 def cell_means(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -9,9 +10,11 @@ import numpy as np
 from ..data._observation import Observation
 from ..data._result import Steps, within
 from ..data._settings import Settings
+from ..data._warnings import warn
+from ..objective._psf_error import USUAL_PSF_ERROR
 from ._calibration import Calibration
-from ._frame import FrameCalibrator
-from ._psf_check import prepare_psf, prepare_varying, warn_if_narrow
+from ._frame import Frame, FrameCalibrator, NoUsablePixel
+from ._psf_check import narrowed, prepare_psf, prepare_varying, warn_if_narrow
 
 
 def calibrate(
@@ -30,27 +33,44 @@ def calibrate(
     varying = tuple(map(prepare_varying, observation.psfs, extents))
     if settings.method == "auto" and np.isfinite(settings.beta) and count == 1:
         warn_if_narrow(psfs[0])
-    frames = []
+    frames, blank = list[Frame](), []
     for f, psf in enumerate(psfs):
         known = None
         if like is not None:
             known = (like.noise[f], like.defects[f].clip, like.maps[f] if like.maps else None)
-        steps = FrameCalibrator(
-            observation.frame(f), settings.for_part(f, count), psf, known
-        ).steps()
-        frames.append((yield from within(steps, f / count, (f + 1) / count)))
-    noise, background, saturation, defects, busiest, unseen, maps = zip(*frames, strict=True)
-    unseen_noise = float(np.mean(unseen)) if like is None else like.unseen_noise
+        calibrator = FrameCalibrator(observation.frame(f), settings.for_part(f, count), psf, known)
+        try:
+            frames.append((yield from within(calibrator.steps(), f / count, (f + 1) / count)))
+        except NoUsablePixel:
+            if not frames:
+                raise
+            frames.append(frames[0])
+            blank.append(f)
+    noise, background, saturation, defects, busiest, unseen, maps, widths, depths, stretched = zip(
+        *frames, strict=True
+    )
+    if like is not None:
+        widths = like.psf_widths
+    elif settings.method != "auto" or settings.psf_error == 0 or any(varying):
+        widths = (1.0,) * count
+    if like is None or count > 1:
+        psfs = tuple(map(narrowed, psfs, widths))
+    psf_error = math.hypot(USUAL_PSF_ERROR, 1 - min(widths))
     calibration = Calibration(
         noise,
         background,
         psfs,
         saturation,
         busiest[0],
-        unseen_noise=unseen_noise,
+        unseen_noise=float(np.mean(unseen)) if like is None else like.unseen_noise,
         defects=defects,
         maps=tuple(filter(None, maps)),
         varying=varying,
+        psf_error=psf_error if settings.psf_error is None else settings.psf_error,
+        psf_widths=widths,
+        depth=depths[0],
+        stretched=stretched[0],
+        blank=tuple(blank),
     )
     if count > 1:
         from ._registration import is_in_register, register
@@ -59,6 +79,8 @@ def calibrate(
             calibration = yield from register(observation, calibration)
         if calibration.layout is not None and settings.boundary == "periodic":
             raise ValueError("The frames lie on different grids, so boundary must be 'open'.")
+    for f in calibration.blank:
+        warn(f"{observation.frame_grids[f].name} shows nothing of the scene, and was left out.")
     # The scene is in the first frame's electrons; another gain is another throughput.
     scaled = (psf * n.gain / noise[0].gain for psf, n in zip(calibration.psfs, noise, strict=True))
     calibration = replace(calibration, psfs=tuple(scaled))

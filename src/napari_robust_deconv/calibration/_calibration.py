@@ -56,6 +56,15 @@ class Calibration:
     #: Where the frames lie, if they are on grids of their own. The PSFs then carry no shift.
     layout: Layout | None = None
     varying: tuple[VaryingPsf | None, ...] = ()
+    #: The PSFs' relative error, and the share of its stated width that each was narrowed to.
+    psf_error: float = 0.0
+    psf_widths: tuple[float, ...] = ()
+    #: How far below the background the scene may go, in the first frame's electrons.
+    depth: float = 0.0
+    #: The first frame's noise falls where it is bright, as no detector's does.
+    stretched: bool = False
+    #: The frames that show nothing of the scene, and are ignored.
+    blank: tuple[int, ...] = ()
 
     @property
     def field_psfs(self) -> tuple[Psf, ...]:
@@ -76,6 +85,7 @@ class Calibration:
         whole = tuple(slice(0, n) for n in observation.space)
         if self.layout is not None:
             valid &= self.within(None, whole)
+        valid[list(self.blank)] = False
         saturated, lines, fill = (np.zeros(valid.shape, bool) for _ in range(3))
         for f, defects in enumerate(self.defects):
             fill[f] = defects.filled(values[f], valid[f])
@@ -147,4 +157,4 @@ class Calibration:
         """The calibration that goes with `Observation.frame(index)`."""
         names = ("noise", "background", "psfs", "saturation", "defects", "maps", "varying")
         own = {name: getattr(self, name)[index : index + 1] for name in names}
-        return replace(self, layout=None, **own)
+        return replace(self, layout=None, blank=(0,) * (index in self.blank), **own)

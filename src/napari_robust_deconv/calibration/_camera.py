@@ -43,6 +43,8 @@ def settle_camera(
     Those with `keywords` come from a header, and are set aside if the pixels contradict them.
     """
     camera = _completed(curve, stated)
+    if "sigma" in stated.keys() - keywords.keys() and "offset" not in stated:
+        camera = camera._replace(offset=_likely_offset(curve, camera))
     if not stated or not (conflict := _conflict(curve, camera)):
         return camera, stated.keys()
     for doubted in _DOUBTS:
@@ -78,6 +80,14 @@ def _completed(curve: NoiseCurve, stated: Mapping[str, float]) -> Camera:
             offset = 0.0
     offset = float(offset or 0)
     return Camera(np.sqrt(max(excess + offset * gain, 0)) if sigma is None else sigma, gain, offset)
+
+
+def _likely_offset(curve: NoiseCurve, camera: Camera) -> float:
+    """Some offset makes up for any sigma, but no image is darker than its offset."""
+    darkest, noise = float(curve.levels.min()), float(np.sqrt(curve.variances[0]))
+    needs_none = curve.line(1 / camera.gain).intercept >= 0
+    # An image whose sky was subtracted has its offset far below zero.
+    return 0.0 if needs_none and darkest > 3 * noise else min(camera.offset, max(darkest, 0))
 
 
 def _photon_counter(curve: NoiseCurve) -> Camera | None:

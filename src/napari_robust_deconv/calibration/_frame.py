@@ -18,7 +18,14 @@ from ..data._warnings import note, warn
 from ..operators._filters import smoothed
 from ..operators._parallel import each
 from ._background import BackgroundMesh
-from ._background_fit import cell_means, cell_medians, fit_background
+from ._background_fit import (
+    cell_means,
+    cell_medians,
+    cell_minima,
+    deepest_dip,
+    fit_background,
+    floor_depth,
+)
 from ._camera import NAMES, Camera, settle_camera
 from ._defects import Box, Defects, find_lines
 from ._fill import FillSurvey
@@ -33,9 +40,15 @@ _BLOCK_SIDE, _BLOCK_PIXELS = 600, 1 << 19
 _BLOCKS_AT_ONCE = 2
 _MOST_CELLS = 70_000
 _BRIGHTEST_PLACES = 8
+#: Noise alone takes a smoothed image no more than so many standard deviations below its level.
+_DIP = 2.5
 
 Place = tuple[int, ...]
 Known = tuple[Noise, Clip | None, VarianceMap | None]
+
+
+class NoUsablePixel(ValueError):
+    pass
 
 
 class Frame(NamedTuple):
@@ -48,6 +61,11 @@ class Frame(NamedTuple):
     busiest: tuple[Place, ...]
     unseen_noise: float
     variance_map: VarianceMap | None
+    #: The largest share of its stated width that the PSF can have.
+    psf_width: float
+    #: How far below the background the scene may go, in electrons.
+    depth: float
+    stretched: bool
 
 
 class FrameCalibrator:
@@ -83,7 +101,7 @@ class FrameCalibrator:
             like, clip, self.map = self.known
             camera = Camera(like.sigma, like.gain, like.offset)
             self.defects = replace(self.defects, clip=clip)
-        means, errors = yield from self._measure_cells(camera)
+        means, errors, lowest = yield from self._measure_cells(camera)
         source = {name: self._source(name) for name in (*NAMES, "background")}
         if self.map is not None:
             name = self.settings.read_from.get("variance")
@@ -100,6 +118,12 @@ class FrameCalibrator:
         seen = np.isfinite(errors)
         saturation = self._saturation(np.where(seen, means, -np.inf), camera, noise.background)
         unseen = self._unseen_noise(camera)
+        under = self._under_cells(background)
+        lit = noise.background if self.curve and self.curve.lowest >= 0 else np.inf
+        dip = deepest_dip((under - means)[seen], errors[seen], (under - lowest)[seen])
+        depth = floor_depth(
+            gain * dip, gain**2 * camera.variance(noise.background), gain * lit, self.psf
+        )
         return Frame(
             noise,
             background,
@@ -108,6 +132,9 @@ class FrameCalibrator:
             self._busiest(means, seen),
             unseen,
             self.map,
+            self.curve.psf_width if self.curve else 1.0,
+            depth,
+            bool(self.curve and self.curve.falls),
         )
 
     def _region(self, part: Region) -> Region:
@@ -149,7 +176,9 @@ class FrameCalibrator:
         usable, uneven_count, above, far_above = np.sum(tallies, axis=0)
         if not usable and self.known is None:
             more = "" if self.frame.variance is None else ", or have no positive, finite variance"
-            raise ValueError(f"image has no usable pixel: all are NaN, infinite or masked{more}.")
+            raise NoUsablePixel(
+                f"image has no usable pixel: all are NaN, infinite or masked{more}."
+            )
         self.defects = Defects(survey.fills())
         for value in self.defects.fills:
             note(
@@ -189,9 +218,9 @@ class FrameCalibrator:
         self.defects = replace(self.defects, clip=self.curve.clip)
         return camera
 
-    def _measure_cells(self, camera: Camera) -> Steps[tuple[np.ndarray, np.ndarray]]:
-        """Each cell's mean and its standard error, without the lines and stripes found in it."""
-        means, counts, mapped = np.zeros((3, *self.grid))
+    def _measure_cells(self, camera: Camera) -> Steps[tuple[np.ndarray, ...]]:
+        """Each cell's mean, its standard error and its lowest level, without lines and stripes."""
+        means, counts, mapped, lowest = np.zeros((4, *self.grid))
         lines, stripes = list[Box](), list[tuple[Box, np.ndarray]]()
 
         def measure(block: tuple[Region, np.ndarray, np.ndarray]) -> Defects:
@@ -212,6 +241,9 @@ class FrameCalibrator:
                 valid &= ~found.on_lines(values.shape)
             cells = cell_means(values, valid, self.cell, in_cells, 1 / camera.gain)
             means[part], counts[part] = cells
+            lowest[part] = cell_minima(values, valid, self.cell) + _DIP * np.sqrt(
+                in_cells(means[part][..., None])[..., 0]
+            )
             return found.moved([side.start for side in region])
 
         for first in range(0, len(self.parts), _BLOCKS_AT_ONCE):
@@ -226,7 +258,18 @@ class FrameCalibrator:
             note("Rows or columns have offsets of their own. These stripes were taken out.")
         variance = np.where(mapped > 0, mapped, camera.variance(ndimage.uniform_filter(means, 3)))
         with np.errstate(divide="ignore"):
-            return means, np.sqrt(variance / counts)
+            return means, np.sqrt(variance / counts), lowest
+
+    def _under_cells(self, mesh: BackgroundMesh) -> np.ndarray:
+        """The background in each cell."""
+        if self.frame.background is None:
+            scaled = ((c + 0.5) / n - 0.5 for c, n in zip(mesh.centres, self.cell, strict=True))
+            return BackgroundMesh(mesh.levels, tuple(scaled)).render(self.grid)
+        under = np.zeros(self.grid)
+        for part in self.parts:
+            given = np.asarray(self.frame.crop(self._region(part)).background, float)[0]
+            under[part] = cell_minima(given, np.isfinite(given), self.cell)
+        return under
 
     def _given_background(self) -> float:
         medians = []
@@ -272,15 +315,14 @@ class FrameCalibrator:
         if curve is None or not curve.unseen:
             return 0.0
         if curve.clip is not None:
-            warn(
+            note(
                 f"{curve.clip.share:.0%} of the pixels are clipped at {curve.clip.level:g}. That "
                 "was allowed for, but faint light is less sure: use the unclipped image if you can."
             )
         if curve.correlation is not None:
-            warn(
-                "Neighbouring pixels share their noise, as after resampling or denoising. That was "
-                "allowed for, but the result is less sure and hits may stay: use the raw frame if "
-                "you can."
+            note(
+                "Neighbouring pixels share their noise, as after resampling or filtering. That was "
+                "allowed for, but outliers that were resampled too may stay."
             )
         if self.map is not None:
             return curve.unseen

@@ -15,11 +15,10 @@ from scipy import ndimage
 
 from ..operators._filters import despeckled, extreme
 from ._clipping import unclipped
-from ._correlation import measure_correlation
 from ._lattice import lattices
 from ._noise_curve import NoiseCurve
+from ._spectrum import THIRD, Spectra, shared_along_z
 
-_THIRD = np.array([1, -3, 3, -1]) / np.sqrt(20)
 #: For frames too small or too full of gaps to hold enough third differences.
 _FIRST = np.array([1, -1]) / np.sqrt(2)
 #: The next band down, which shares no noise with third differences. It shows sharp sources.
@@ -69,7 +68,7 @@ def measure_noise(
     )
     excess = np.concatenate([piece.excess[piece.valid] for piece in pieces])
     limits = _hit_limits(levels, excess, curve.quantum)
-    samples = np.hstack([piece.samples(_THIRD, limits, curve.lowest) for piece in pieces])
+    samples = np.hstack([piece.samples(THIRD, limits, curve.lowest) for piece in pieces])
     if samples.shape[1] < min(400, values.size // 10):
         samples = np.hstack([piece.samples(_FIRST, limits, curve.lowest) for piece in pieces])
     kept = samples[:, samples[_EXCESS] == 0]
@@ -78,10 +77,15 @@ def measure_noise(
     overlap = _OVERLAP ** min(psf.ndim, 2)
     curve = replace(curve, noiseless=_is_noiseless(kept, span, rounded))
     curve = _grouped(kept, curve, 0.0, overlap)
-    if curve.noiseless:
+    spectra = Spectra(mended := [piece.without_hits() for piece in pieces], psf)
+    shared = spectra.shared_noise(curve.quantum)
+    # A filter may leave the finest scale no noise at all.
+    if curve.noiseless and not (shared and shared.excess[0] > (1e-3 * span) ** 2):
         return curve
-    correlation = measure_correlation([(piece.values, piece.inlier) for piece in pieces], psf)
-    sigmas = _HIT_SIGMAS * np.sqrt(correlation.pixel if correlation else 1)
+    curve = replace(curve, noiseless=False)
+    sigmas = _HIT_SIGMAS * np.sqrt(
+        max(shared.pixel / curve.at(shared.levels)[0], 1) if shared else 1
+    )
     photon = -np.inf
     # What is a hit depends on the noise. The limit starts low, and rises until the two agree.
     for _ in range(_MOST_ROUNDS):
@@ -98,14 +102,8 @@ def measure_noise(
                 slope, _, error = curve.fit()
                 if slope > 2 * error:
                     break
-    if correlation is None:
-        return curve
-    return replace(
-        curve,
-        variances=correlation.restored * curve.variances,
-        correlation=correlation,
-        unseen=1 - (1 - curve.unseen) * correlation.pixel / correlation.restored,
-    )
+    curve = replace(curve, psf_width=1.0 if shared else spectra.width())
+    return curve.with_shared(shared, shared_along_z(mended))
 
 
 class _Piece:
@@ -124,6 +122,12 @@ class _Piece:
         self.excess = self.values - self.level
         if self.relative is not None:
             self.excess /= np.sqrt(self.relative)
+
+    def without_hits(self) -> tuple[np.ndarray, np.ndarray]:
+        """The values and where they are known. Unlike a hit, a star's peak stands on a slope."""
+        slope = self.level - extreme(self.level, np.minimum, 1, min(self.level.ndim, 2))
+        lone = ~self.inlier & (np.abs(self.values - self.level) > slope)
+        return np.where(lone | ~self.valid, self.level, self.values), self.valid
 
     def samples(
         self, taps: np.ndarray, limits: tuple[np.ndarray, np.ndarray], lowest: float
@@ -190,7 +194,7 @@ def _is_smooth(
 ) -> np.ndarray:
     """False for the footprints where a point source could add much to the noise."""
     axes = range(psf.ndim)[-2:]
-    passed, rough = (np.square(_filtered(np.pad(psf, 3), t, axes)).sum() for t in (_THIRD, _ROUGH))
+    passed, rough = (np.square(_filtered(np.pad(psf, 3), t, axes)).sum() for t in (THIRD, _ROUGH))
     usual = max(float(np.median(roughness / variance)), 1)
     by_noise = np.square(2 * np.sqrt(usual * variance) + 2 * photon)
     return np.asarray(roughness < np.maximum(by_noise, 0.5 * variance * rough / passed))

@@ -6,12 +6,12 @@ numbers apart, and only these two matter to the fit.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from ._correlation import Correlation
+from ._spectrum import SharedNoise
 
 #: Variance, in electrons², assumed when nothing tells the gain: it makes the noise nearly Gaussian.
 _GAUSSIAN_COUNTS = 1000.0
@@ -26,6 +26,13 @@ class Line(NamedTuple):
 
     def at(self, level: np.ndarray | float) -> np.ndarray:
         return np.asarray(self.slope * level + self.intercept)
+
+
+class Correlation(NamedTuple):
+    """As multiples of the finest scale's variance: that of a pixel, and of the restored scales."""
+
+    pixel: float
+    restored: float
 
 
 class Clip(NamedTuple):
@@ -55,6 +62,8 @@ class NoiseCurve:
     correlation: Correlation | None = None
     unseen: float = 0.0
     clip: Clip | None = None
+    #: The largest share of its stated width that the PSF can have.
+    psf_width: float = 1.0
 
     @property
     def typical(self) -> tuple[float, float]:
@@ -62,6 +71,32 @@ class NoiseCurve:
         weight = np.cumsum(self.errors**-2.0)
         middle = int(np.searchsorted(weight, weight[-1] / 2))
         return float(self.levels[middle]), float(self.variances[middle])
+
+    @property
+    def falls(self) -> bool:
+        """Whether bright parts are far less noisy than the typical level."""
+        bright = self.levels > self.typical[0]
+        most = (self.variances * (1 + 3 * self.errors))[bright]
+        return not self.noiseless and int(np.count_nonzero(most < self.typical[1] / 2)) > 1
+
+    def at(self, levels: np.ndarray) -> np.ndarray:
+        """The variance, between the groups."""
+        return np.asarray(np.interp(levels, self.levels, self.variances))
+
+    def with_shared(self, shared: SharedNoise | None, along_z: float) -> NoiseCurve:
+        """The curve of the restored scales, from that of a plane's finest."""
+        if not (shared and shared.excess.any()) and along_z == 1:
+            return self
+        shared = shared or SharedNoise(self.levels[:1], np.zeros(1), 0.0)
+        finest = self.at(shared.levels)
+        factors = 1 + shared.excess / finest
+        pixel, restored = np.clip(shared.pixel / finest[0], 1, factors[0]), factors[0] * along_z
+        return replace(
+            self,
+            variances=self.variances * np.interp(self.levels, shared.levels, factors) * along_z,
+            correlation=Correlation(float(pixel), float(restored)),
+            unseen=float(1 - (1 - self.unseen) * pixel / restored),
+        )
 
     def line(self, slope: float | None = None) -> Line:
         """The line to use: a plausible one where the data leave it open. Give `slope` if known."""

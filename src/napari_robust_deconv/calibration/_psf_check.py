@@ -8,12 +8,12 @@ import numpy as np
 from scipy import ndimage
 
 from ..data._varying_psf import Psf, VaryingPsf
-from ..data._warnings import warn
+from ..data._warnings import note, warn
 from ..operators._convolution import line_through_peak
 
 #: The share of the light that trimming may drop from each axis.
 _TRIMMED = 1e-5
-_NARROWEST_FWHM = 1.8
+NARROWEST_FWHM = 1.8
 #: The share of each axis over which a varying PSF should be known.
 _LEAST_COVERED = 0.6
 
@@ -52,11 +52,26 @@ def _odd(kernel: np.ndarray) -> np.ndarray:
     return np.asarray(kernel / kernel.sum())
 
 
+def narrowed(psf: np.ndarray, share: float) -> np.ndarray:
+    """`share` times as wide in each plane, about its centre."""
+    if share == 1:
+        return psf
+    width = np.mean(half_maximum_widths(psf)[-2:])
+    note(
+        f"The image has finer detail than the PSF passes, so the PSF was narrowed by "
+        f"{1 - share:.0%}, from FWHM {width:.2f} to {share * width:.2f} px."
+    )
+    centre = np.array(psf.shape) // 2
+    steps = np.array([1, 1 / share, 1 / share])[-psf.ndim :]
+    kernel = ndimage.affine_transform(psf, steps, centre - centre * steps).clip(0)
+    return np.asarray(kernel * psf.sum() / kernel.sum())
+
+
 def warn_if_narrow(psf: np.ndarray) -> None:
     """Rejection tells a star from a hit by its width, so the PSF must have some."""
     width = max(half_maximum_widths(psf))
-    if width < _NARROWEST_FWHM:
-        warn(
+    if width < NARROWEST_FWHM:
+        note(
             f"The PSF is narrow (FWHM {width:.1f} px), so a hot pixel and a faint point source "
             "are hard to tell apart. Check the outlier mask, or set beta=inf to reject nothing."
         )

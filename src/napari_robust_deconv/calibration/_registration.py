@@ -40,6 +40,8 @@ _SOME, _MOST = 0.3, 0.65
 #: In pixels: a match this close to where the frame was expected is no product of the search.
 _NEAR = 5
 _MOST_TURNS = 5
+#: A blank frame, blurred, varies by less than this many times its noise.
+_MOTTLED = 2.0
 _STAGE = "Matching the frames"
 
 
@@ -62,12 +64,20 @@ def is_in_register(grids: Sequence[FrameGrid]) -> bool:
 
 def register(observation: Observation, calibration: Calibration) -> Steps[Calibration]:
     """Raises ValueError for a frame that does not show the first one's scene."""
-    grids, places = observation.frame_grids, []
+    grids, pairs, found, places = observation.frame_grids, [], [], []
     first = yield from _landmarks(observation, calibration, 0)
     for f in range(1, len(grids)):
         other = yield from _landmarks(observation, calibration, f)
-        places.append(_Pair(observation, calibration, f, first, other).place())
+        pairs.append(_Pair(observation, calibration, f, first, other))
+        found.append(None if f in calibration.blank else pairs[-1].place())
         yield Progress(_STAGE, 1)
+    blank = set(calibration.blank)
+    for pair, place in zip(pairs, found, strict=True):
+        if not place and (pair.f in blank or pair.is_blank(any(found))):
+            blank.add(pair.f)
+        elif not place:
+            pair.refuse_unless_empty()
+        places.append(place or _Place(pair.start, np.zeros(pair.ndim), 1.0))
     space, psfs, layout = grids[0].shape, list(calibration.psfs), None
     shifts = [_plain_shift(place, space) for place in places]
     if len(space) == 2 and (
@@ -85,7 +95,13 @@ def register(observation: Observation, calibration: Calibration) -> Steps[Calibr
             if varying and (field := varying[f]):
                 varying[f] = field.map(partial(_shifted, shift=shift)).moved(-shift)
         psfs[f] = psfs[f] * place.throughput
-    return replace(calibration, psfs=tuple(psfs), varying=tuple(varying), layout=layout)
+    return replace(
+        calibration,
+        psfs=tuple(psfs),
+        varying=tuple(varying),
+        layout=layout,
+        blank=tuple(sorted(blank)),
+    )
 
 
 class _Pair:
@@ -103,10 +119,13 @@ class _Pair:
         self.first, self.other = first, other
         self.grids = observation.frame_grids[0], observation.frame_grids[f]
         self.boxes = _box(self.grids[0].shape), _box(self.grids[1].shape)
-        self.ndim = len(self.grids[0].shape)
+        self.ndim, self.start = len(self.grids[0].shape), self.grids[1].warp or Warp()
+        #: The share of the pixels on which either shows something.
+        self._structure = 0.0
 
-    def place(self) -> _Place:
-        start = self.grids[1].warp or Warp()
+    def place(self) -> _Place | None:
+        """None if the two do not agree anywhere."""
+        start = self.start
         stars = match_stars(self.first, self.other, start, self.boxes)
         sure, trials = bool(stars and stars.certain), []
         if stars is not None:
@@ -128,8 +147,21 @@ class _Pair:
         credible = [trial for trial in trials if self._is_credible(*trial, start)]
         if credible:
             return max(credible, key=lambda trial: trial[1].share)[0]
-        self._refuse_unless_empty(start, trials[0][1].structure)
-        return _Place(start, np.zeros(self.ndim), 1.0)
+        self._structure = trials[0][1].structure
+        return None
+
+    def is_blank(self, confirmed: bool) -> bool:
+        """Whether only the first shows the scene, which another frame may have `confirmed`."""
+        lit = confirmed or self.first.sure.sum() >= _MANY_SOURCES or self._structure > _WIDESPREAD
+        return bool(lit and not self._shows_something(self.f))
+
+    def _shows_something(self, f: int) -> bool:
+        """Sources, or any structure in its busiest part."""
+        space = self.observation.frame_grids[f].shape
+        region = around(self.calibration.busiest[0], patch_shape(space, _COMPARED_PIXELS), space)
+        light = read_light(self.observation, self.calibration, f, region)
+        strength = light.smoothed(light.psf).strength
+        return bool((self.other if f else self.first).sure.any() or strength.std() > _MOTTLED)
 
     def _fitted(self, warp: Warp, search: bool) -> tuple[_Place, Comparison]:
         found = self._compared(warp, search)
@@ -196,7 +228,8 @@ class _Pair:
         pivot = warp((found.pivot + box_of(region)[0] + 0.5)[None])[0]
         return replace(found, shift=warp.matrix @ found.shift, pivot=pivot)
 
-    def _refuse_unless_empty(self, start: Warp, structure: float) -> None:
+    def refuse_unless_empty(self) -> None:
+        start, structure = self.start, self._structure
         if self.ndim == 2 and len(start.overlap(*self.boxes)) < 3:
             raise self._refusal("By their WCS they do not overlap, nor do their stars agree.")
         first, other = (marks.position[marks.sure] for marks in (self.first, self.other))
@@ -207,6 +240,11 @@ class _Pair:
         # One or two may be passing objects, so they do not overrule a WCS.
         doubt = min(counts) > 0 and structure > 0 and self.grids[1].warp is None
         if doubt or max(counts) >= _MANY_SOURCES or structure > _WIDESPREAD:
+            if not self._shows_something(0):
+                raise ValueError(
+                    f"{self.grids[0].name} shows nothing of the scene, but the result lies on the "
+                    "first frame. Leave it out, or put another frame first."
+                )
             how = "under any shift" + ", rotation or scale" * (self.ndim == 2)
             raise self._refusal(
                 f"They do not agree {how}; they have {counts[1]} and {counts[0]} clear sources."

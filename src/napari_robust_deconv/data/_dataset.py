@@ -164,10 +164,10 @@ class DataSet:
             **{name: self.part(array, scene) for name, array in self.planes.items()},
         )
 
-    def widths(self, resolution: Numbers | None) -> tuple[float, ...] | None:
-        """The FWHM on each axis of `space`."""
-        if resolution is None:
-            return None
+    def widths(self, resolution: Numbers | str | None) -> tuple[float, ...] | str | None:
+        """The FWHM on each axis of `space`, or "auto"."""
+        if resolution is None or isinstance(resolution, str):
+            return resolution if self.settings.method == "auto" else None
         widths = resolution if isinstance(resolution, tuple) else (resolution,)
         if len(widths) not in (1, len(self.space)):
             raise ValueError(

@@ -78,6 +78,9 @@ class Result:
         The objective after each step of the last fit.
     advice
         What the fit's own checks found, as sentences that say what to do. Empty if all is well.
+    resolution
+        The FWHM in pixels to which `image` was brought, or None. It is one number, or one for each
+        blurred axis where they differ. Where the channels differ, it is one such for each.
     """
 
     image: np.ndarray
@@ -91,6 +94,7 @@ class Result:
     gcv: GcvCurve | tuple[GcvCurve, ...] | None = None
     history: tuple[float, ...] = field(default=(), repr=False)
     advice: tuple[str, ...] = ()
+    resolution: Any = field(default=None, kw_only=True)
     _points: Points | None = field(default=None, repr=False)
     _products: _Products | None = field(default=None, repr=False)
 

@@ -43,7 +43,12 @@ class Settings:
     """The checked settings of a run. None means estimated, or absent."""
 
     sigma: Numbers | None = _setting(
-        None, "Read noise. Zero is valid.", unit="electrons", minimum=0, per_part=True
+        None,
+        "Read noise: larger is smoother in faint parts. Without an offset, whatever further noise "
+        "the darkest parts show counts as that of their photons.",
+        unit="electrons",
+        minimum=0,
+        per_part=True,
     )
     gain: Numbers | None = _setting(
         None,
@@ -110,13 +115,14 @@ class Settings:
         numeric=False,
         choices=("auto", "none"),
     )
-    resolution: Numbers | None = _setting(
-        None,
+    resolution: Numbers | str | None = _setting(
+        "auto",
         "FWHM of a Gaussian to which the result is brought: one value, or one for each blurred "
-        "axis. Without it, as sharp as the data allow.",
+        "axis. 'auto' takes the finest that the data support; none leaves it as sharp as the fit.",
         unit="pixels",
         minimum=1,
         per_axis=True,
+        choices=("auto",),
     )
     refine_psf: bool = _setting(
         False,
@@ -124,13 +130,18 @@ class Settings:
         numeric=False,
         switch=True,
     )
+    psf_error: float | None = _setting(
+        None,
+        "The PSF's relative error: larger is calmer. 0 takes it as exact, and never narrows it.",
+        minimum=0,
+    )
     #: Setting name -> the header keyword it was read from.
     read_from: Mapping[str, str] = field(default_factory=dict, compare=False)
 
     def __post_init__(self) -> None:
         for name, parameter in PARAMETERS.items():
             value = getattr(self, name)
-            if value is not None or DEFAULTS[name] is not None:
+            if value is not None or not (DEFAULTS[name] is None or parameter.per_axis):
                 object.__setattr__(self, name, _checked(name, parameter, value))
 
     def lists(self) -> dict[str, tuple[float, ...]]:

@@ -18,7 +18,7 @@ _MOST_NOISE_MODELS = 16
 def outcome_of(result: Result) -> dict[str, Any]:
     noise = [asdict(model) for model in each(result.noise)]
     facts = {"lam": result.lam, "converged": result.converged, "noise": noise}
-    return facts | {"advice": list(result.advice)}
+    return facts | {"advice": list(result.advice), "resolution": result.resolution}
 
 
 def make_record(
@@ -29,7 +29,8 @@ def make_record(
     """A settings document, so that a result can stand in for a settings file."""
     values = dict(settings)
     read_from = values.pop("read_from", None)
-    facts = {key: outcome[key] for key in ("lam", "converged", "noise", "advice") if key in outcome}
+    kept = ("lam", "converged", "noise", "advice", "resolution")
+    facts = {key: outcome[key] for key in kept if key in outcome}
     if len(facts.get("noise", ())) > _MOST_NOISE_MODELS:
         del facts["noise"]
     stated = {"release": version("napari-robust-deconv"), **plain(facts)}

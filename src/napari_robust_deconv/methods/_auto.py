@@ -8,39 +8,32 @@ from functools import partial
 
 import numpy as np
 
-from ..calibration._background import sky_shift
 from ..calibration._psf_check import half_maximum_widths
 from ..data._result import GcvCurve, Result, Steps
 from ..objective._objective import RootObjective
 from ..objective._outliers import OutlierSearch
 from ..objective._poisson import PoissonLikelihood
+from ..objective._psf_error import USUAL_PSF_ERROR, PsfError
 from ..operators._filters import smoothed
 from ..operators._resample import pooled
 from ..priors._adaptive_weights import adaptive_weights, calmed
 from ..priors._hessian import HessianPrior
 from ..priors._structure_tensor import StructureTensorPrior
-from ..priors._texture import Texture, TexturePrior, find_texture
 from ..solvers._descent import LOWEST_U, Descent, is_at_rest
 from ..solvers._gcv import LambdaSearch
 from ..solvers._local_hessian import diagonal_preconditioner, preconditioner
-from ..solvers._pcg import LinearMap
 from ..sources._fit import SourceFit
 from ._cross_validation import CrossValidation
 from ._problem import Problem, reporting
 from ._start import median_scene
-from ._textures import texture_preconditioner
-from ._tuning import Tuning
 
 Work = Generator[None, None, None]
 
 _PILOT_LAM = 0.04
-_FIRST_LAM = {1: 0.5, 2: 0.5, 3: 0.02}
-#: Above this many electrons in a pixel, the first λ falls, by up to this factor.
-_BRIGHT, _MOST_EASING = {1: 3000, 2: 3000, 3: 250}, 8
-#: Scores count as equal if they differ by less than this share of the fit's freedom.
-_FREEDOM_ERROR = 0.04
-#: With less freedom for each pixel the extended scene is empty, and a larger λ changes nothing.
-_NO_FREEDOM = 0.004
+#: The λ that suits most scenes, by the number of axes.
+_USUAL_LAM = {1: 0.3, 2: 0.3, 3: 0.02}
+#: In a stack it falls as the voxels' electrons rise above this, by up to this factor.
+_BRIGHT, _MOST_EASING = 250, 16
 #: The gain in log-likelihood for each pixel, over a few steps, of a fit that is far from its end.
 _STILL_FALLING = 0.3
 #: A passing object covers at least this many squares of a FWHM.
@@ -52,16 +45,10 @@ _ROUGH_STEPS = {1: 16, 2: 16, 3: 8}
 _ROUGH_ROUNDS, _SEARCH_ROUNDS, _MAX_ROUNDS = 4, 4, 15
 
 
-def _preconditioner(objective: RootObjective, u: np.ndarray, pull: np.ndarray) -> LinearMap:
-    if isinstance(objective.prior, TexturePrior):
-        return texture_preconditioner(objective, objective.prior, u)
-    return preconditioner(objective, u, pull)
-
-
 def _converge(descent: Descent, rounds: int) -> Generator[None, None, bool]:
     descent.history = []
     for _ in range(rounds):
-        if (yield from descent.round(_STEPS_PER_PRECONDITIONER, _preconditioner)):
+        if (yield from descent.round(_STEPS_PER_PRECONDITIONER, preconditioner)):
             return True
     return False
 
@@ -74,7 +61,7 @@ class AutoFit:
         blur, counts = problem.blur, problem.counts
         self.widths = half_maximum_widths(blur.psfs[0])
         self.radius = int(np.clip(round(max(self.widths[-2:])), 2, 8))
-        self.outliers = OutlierSearch(counts, blur, max(self.widths[-2:]), beta)
+        self.outliers = OutlierSearch(counts, blur, max(self.widths[-2:]), beta, problem.psf_error)
         self.sources = SourceFit(counts, blur, problem.sources)
         #: Each pixel's chance of being sound.
         self.sound = self.outliers.before_fit()
@@ -82,8 +69,7 @@ class AutoFit:
         self.objective = RootObjective(blur, self.likelihood, self._pilot_prior())
         self.descent = Descent(self.objective, np.zeros(0, np.float32))
         self.piloted = self.converged = False
-        self._first_lam = _FIRST_LAM[len(blur.grid.shape)]
-        self.texture: Texture | None = None
+        self._usual_lam = _USUAL_LAM[len(blur.grid.shape)]
         self.gcv: GcvCurve | None = None
 
     def _start(self) -> np.ndarray:
@@ -97,11 +83,9 @@ class AutoFit:
         return HessianPrior(self.problem.blur.grid, 1.0, _PILOT_LAM)
 
     def _guess_lam(self) -> float:
-        """From the extended scene's brightness, since a bright one takes a lower λ."""
         u = self.problem.blur.grid.crop(self.descent.u)
-        peak = np.quantile(u[..., ::3].astype(float), 0.99) ** 2
-        halvings = np.rint(np.log2(np.clip(peak / _BRIGHT[u.ndim], 1, _MOST_EASING)))
-        return float(_FIRST_LAM[u.ndim] / 2**halvings)
+        peak = np.quantile(u[..., ::3].astype(float), 0.99) ** 2 * (u.ndim == 3)
+        return float(_USUAL_LAM[u.ndim] / np.clip(peak / _BRIGHT, 1, _MOST_EASING))
 
     def _leave_to_extended(self) -> None:
         """Make the point sources' light a known part of the likelihood."""
@@ -130,7 +114,7 @@ class AutoFit:
         descent.u = self._start()
         # Likely hits on the sources. The scene would grow spikes there, and be slow to lose them.
         self.likelihood.w[0][self.sources.suspects] = 0
-        self._first_lam = self._guess_lam()
+        self._usual_lam = self._guess_lam()
         yield from descent.round(4, diagonal_preconditioner)
         steps = _ROUGH_STEPS[descent.u.ndim]
         # An undersampled star starts slowly, and in a stack the test for rest takes too much room.
@@ -158,7 +142,7 @@ class AutoFit:
         yield from descent.round(6, preconditioner, rough=True)
         self._judge()
 
-    def _pilot(self, tuning: Tuning | None) -> Work:
+    def _pilot(self) -> Work:
         """Settle the weights, the point sources and the prior."""
         descent, before = self.descent, self.sound >= 0.5
         yield from self._rough_fit()
@@ -172,53 +156,41 @@ class AutoFit:
         self.piloted, self.sound, objective = True, self.sound >= 0.5, self.objective
         self.sources.finish()
         self.outliers.finish()
-        self.texture = self._find_texture() if tuning is None else tuning.texture
-        if self.texture:
-            objective.prior = TexturePrior(self.problem.blur.grid, self.texture, 1.0)
-        else:
-            objective.prior = self._curvature_prior()
+        # In a stack the term also holds back the cone that the prior has to fill, and costs more
+        # than the usual error does.
+        epsilon = self.problem.psf_error - USUAL_PSF_ERROR * (descent.u.ndim == 3)
+        if epsilon > 0:
+            objective.psf_error = PsfError(self.problem.blur, epsilon, objective.m)
+        objective.prior = self._curvature_prior()
         if isinstance(objective.prior, StructureTensorPrior):
             # The pilot's directions are rough; those of a fit that follows them are better.
             yield from descent.round(_STEPS_PER_PRECONDITIONER, preconditioner)
             objective.prior = self._curvature_prior()
 
-    def _find_texture(self) -> Texture | None:
-        blur, counts, m = self.problem.blur, self.likelihood.counts, self.objective.m
-        if len(blur.grid.shape) != 2 or len(blur.psfs) > 1:
-            return None
-        excess = counts.excess(m)[0] * (self.sound[0] >= 0.5)
-        return find_texture(m[0] - counts.base[0], excess, m[0], blur)
-
     def _curvature_prior(self) -> HessianPrior:
         blur, u = self.problem.blur, self.descent.u
         if u.ndim == 3 and min(u.shape) > 2:
-            return StructureTensorPrior(blur.grid, u, _FIRST_LAM[3])
+            return StructureTensorPrior(blur.grid, u, _USUAL_LAM[3])
         calm = calmed(u, blur.grid.embed(self._flux_noise(), "edge"), self.widths)
         self.descent.u = np.maximum(calm, np.float32(LOWEST_U))
         return HessianPrior(blur.grid, adaptive_weights(calm), _PILOT_LAM)
 
-    def _validation(self) -> CrossValidation:
-        return CrossValidation(self.objective, self.likelihood.w, self.problem.unseen_noise)
-
-    def _score(self, validation: CrossValidation) -> Generator[None, None, float]:
-        return validation.score(self.descent, partial(_converge, rounds=_SEARCH_ROUNDS))
-
-    def prepare(self, tuning: Tuning | None, span: tuple[float, float]) -> Steps[None]:
+    def prepare(self, span: tuple[float, float]) -> Steps[None]:
         if not self.piloted:
             found = span[0] + 0.3 * (span[1] - span[0])
             yield from reporting(
                 self.sources.find(self.sound), "Finding sources", (span[0], found), 30, None
             )
             yield from reporting(
-                self._pilot(tuning), "Finding outliers", (found, span[1]), 30, self.result
+                self._pilot(), "Finding outliers", (found, span[1]), 30, self.result
             )
 
     def choose_lam(self, span: tuple[float, float]) -> Steps[float]:
         descent = self.descent
-        start = 1.0 if self.texture else self._first_lam
-        lean = 1 if self.texture or start == _FIRST_LAM[descent.u.ndim] else -1
-        search = LambdaSearch(start, ratio=2, max_steps=8, resolution=5e-5, lean=lean)
-        validation = self._validation()
+        search = LambdaSearch(self._usual_lam, ratio=2, max_steps=8)
+        validation = CrossValidation(
+            self.objective, self.likelihood.w, self.problem.unseen_noise, self._usual_lam
+        )
         # By their index in the search: the best fit, and the next smoother one.
         fits = {0: descent.u}
 
@@ -226,9 +198,7 @@ class AutoFit:
             # Faint sources that a large λ has erased would not grow back.
             descent.u = fits[min(fits)]
             self.objective.prior.set_lam(lam)
-            value = yield from self._score(validation)
-            search.resolution = max(search.resolution, _FREEDOM_ERROR * validation.freedom)
-            search.smoothest = validation.freedom < _NO_FREEDOM
+            value = yield from validation.score(descent, partial(_converge, rounds=_SEARCH_ROUNDS))
             fits[index := search.index(lam)] = descent.u
             scores = search.scores | {index: value}
             best = min(scores, key=scores.__getitem__)
@@ -239,7 +209,7 @@ class AutoFit:
         lam = yield from reporting(
             search.run(score), "Choosing lambda", span, 160, self.result, search.curve
         )
-        # Nor would the beads that a small λ has made melt again.
+        # Start from the smoother fit: noise peaks from a small λ are slow to decay.
         descent.u = fits[min(fits) if lam <= search.lam(min(fits)) else max(fits)]
         self.gcv = search.curve()
         return lam
@@ -263,7 +233,6 @@ class AutoFit:
             converged=self.converged,
             gcv=self.gcv,
             history=self.descent.history,
-            sky_shift=sky_shift(self.problem.counts, objective.m, self.likelihood.w, self.radius),
             points=points,
         )
         return replace(result, _points=self.sources.listed(points))

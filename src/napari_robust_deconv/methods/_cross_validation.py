@@ -1,11 +1,14 @@
 """The GCV score of the default method.
 
-    score = n D / (n − trace)²
+    score = n D / (n − trace)² · (1 + κ (trace / n + t₀) log²(λ / λ₀))
 
 D is the deviance of the n sound pixels, and the trace counts the fit's degrees of freedom,
 Σ d ∂(log m)/∂d. It is measured by fitting a second copy of the data with a little noise added
 (Girard 1989). A formula from the local Hessian will not do: on a dark background the bound makes
 the scene sparse, the formula misses most of the freedom, and λ runs to zero.
+
+The last factor prefers the usual λ₀. GCV cannot see that the PSF or the noise is off, and then
+gains from each further degree of freedom, so its verdict counts for less the more there are.
 """
 
 from __future__ import annotations
@@ -25,6 +28,8 @@ from ..solvers._gcv import gcv_score, probe
 
 #: The added noise, in standard deviations: enough to outweigh what convergence leaves undone.
 _NUDGE = 0.4
+#: κ, and t₀, which ends the search where the scene is empty and the score flat.
+_PREFERENCE, _LEAST_FREEDOM = 0.1, 0.001
 
 
 class CrossValidation:
@@ -33,8 +38,10 @@ class CrossValidation:
     `unseen` is the share of the noise that is known to be missing from the finest scales.
     """
 
-    def __init__(self, objective: RootObjective, w: np.ndarray, unseen: float) -> None:
-        self._least_unseen = unseen
+    def __init__(
+        self, objective: RootObjective, w: np.ndarray, unseen: float, usual_lam: float
+    ) -> None:
+        self._least_unseen, self._usual_lam = unseen, usual_lam
         counts = objective.likelihood.counts
         self._d, self._w = np.maximum(counts.data, 0), w * ~counts.saturated
         self._nudge = np.minimum(np.sqrt(self._d), 2 * self._d) * (self._w > 0)
@@ -43,8 +50,6 @@ class CrossValidation:
         self._nudged.w = w
         self._response: np.ndarray | float = 0.0
         self._unseen: float | None = None
-        #: The last fit's trace, for each pixel.
-        self.freedom = 0.0
 
     def score(
         self, fit: Descent, solve: Callable[[Descent], Generator[None, None, object]]
@@ -61,9 +66,12 @@ class CrossValidation:
         lever = np.divide(self._d, self._nudge, np.zeros_like(self._d), where=self._nudge != 0)
         trace = max(dot(lever * self._w, np.log(twin.objective.m / objective.m)), 0)
         n, deviance = float(self._w.sum()), 2 * dot(self._w, kl_div(self._d, objective.m))
-        self.freedom = trace / max(n, 1)
         if self._unseen is None:
             # Empty and resampled pixels show less than their noise. GCV would take the noise of
             # all the others to be that low.
             self._unseen = max(1 - (deviance + 2 * trace) / max(n, 1), self._least_unseen)
-        return gcv_score(deviance, trace, n, self._unseen)
+        distance = np.log(objective.prior.lam / self._usual_lam) ** 2
+        # Noise that was filtered is less well known.
+        kappa = _PREFERENCE + self._least_unseen
+        preference = kappa * (trace / max(n, 1) + _LEAST_FREEDOM) * distance
+        return float(gcv_score(deviance, trace, n, self._unseen) * (1 + preference))

@@ -18,6 +18,7 @@ from ..data._result import Result, Steps, T, mapped, within
 from ..data._settings import Settings
 from ._auto import AutoFit
 from ._problem import Problem
+from ._resolution import supported_resolution
 from ._talwar import TalwarFit
 from ._tuning import Tuning
 
@@ -35,11 +36,11 @@ _USUAL_BORDER = {1: np.inf, 2: np.inf, 3: 18}
 
 def _new_fit(observation: Observation, settings: Settings, calibration: Calibration) -> Fit:
     auto = settings.method == "auto"
-    problem = Problem(observation, calibration, settings.boundary, compact=auto)
+    problem = Problem(observation, calibration, settings.boundary, auto)
     return (AutoFit if auto else TalwarFit)(problem, settings.beta)
 
 
-def _tuning_shape(space: tuple[int, ...], calibration: Calibration) -> tuple[int, ...]:
+def tuning_shape(space: tuple[int, ...], calibration: Calibration) -> tuple[int, ...]:
     """The patch to tune on; the whole scene, unless a patch saves most of the work."""
     shape = patch_shape(space, _TUNING_PIXELS[len(space)])
     reach = np.minimum(np.array(calibration.psfs[0].shape) // 2, _USUAL_BORDER[len(space)])
@@ -59,14 +60,14 @@ def _given_lam(settings: Settings) -> float | None:
 def tune(
     observation: Observation, settings: Settings, calibration: Calibration, finish: bool = False
 ) -> Steps[Tuning]:
-    """Choose the prior, and lambda unless it is given, on the busiest patch of the scene.
+    """Choose lambda, unless it is given, on the busiest patch of the scene.
 
     With `finish`, a patch that is the whole scene is restored too, which then costs little more.
     """
     lam = _given_lam(settings)
-    if lam is not None and (settings.method != "auto" or len(observation.space) != 2):
-        return Tuning(lam)  # No prior to choose either.
-    shape = _tuning_shape(observation.space, calibration)
+    if lam is not None:
+        return Tuning(lam)
+    shape = tuning_shape(observation.space, calibration)
     if shape != observation.space:
         finish = False
         region = around(calibration.busiest[0], shape, observation.space)
@@ -74,12 +75,14 @@ def tune(
         observation, calibration = observation.crop(*windows), calibration.crop(*windows)
         settings = replace(settings, boundary="open")
     fit = _new_fit(observation, settings, calibration)
-    yield from _without_snapshots(fit.prepare(None, (0, 0.3)))
-    if lam is None:
-        lam = yield from _without_snapshots(fit.choose_lam((0.3, 1)))
-    result = (yield from _without_snapshots(fit.fit(lam, (1, 1)))) if finish else None
-    ffts = fit.problem.blur.grid.ffts
-    return Tuning(lam, fit.gcv, fit.texture, ffts, result and replace(result, ffts=0))
+    yield from _without_snapshots(fit.prepare((0, 0.3)))
+    lam = yield from _without_snapshots(fit.choose_lam((0.3, 1)))
+    # A stack's last steps are slow, and do not change its resolution.
+    ends = finish or (settings.method == "auto" and len(shape) < 3)
+    result = (yield from _without_snapshots(fit.fit(lam, (1, 1)))) if ends else fit.result()
+    widths = supported_resolution(result.image, result._points, calibration)
+    kept = replace(result, ffts=0) if finish else None
+    return Tuning(lam, fit.gcv, fit.problem.blur.grid.ffts, kept, widths)
 
 
 def _without_snapshots(steps: Steps[T]) -> Steps[T]:
@@ -106,12 +109,12 @@ def restore(
         return tuning.result
     lam, done, earlier_ffts = _given_lam(settings), 0.0, 0
     space = observation.space
-    if tuning is None and _tuning_shape(space, calibration) != space:
+    if lam is None and tuning is None and tuning_shape(space, calibration) != space:
         done = 0.2
         tuning = yield from within(tune(observation, settings, calibration), 0, done)
         earlier_ffts = tuning.ffts
     memo = {} if memo is None else memo
-    key = f"{settings.method} {settings.boundary} {settings.beta}"
+    key = f"{settings.method} {settings.boundary} {settings.beta} {calibration.psf_error}"
     fit = memo.get(key)
     if isinstance(fit, Fit):
         fit.problem.blur.grid.ffts = 0
@@ -120,7 +123,7 @@ def restore(
         fit = memo[key] = _new_fit(observation, settings, calibration)
     searching = lam is None and tuning is None
     prepared = done + (0.2 if searching else 0.4)
-    yield from fit.prepare(tuning, (done, prepared))
+    yield from fit.prepare((done, prepared))
     fit.gcv = None
     if lam is None and tuning is not None:
         lam, fit.gcv = tuning.lam, tuning.gcv

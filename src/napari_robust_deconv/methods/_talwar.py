@@ -19,7 +19,6 @@ from ..solvers._newton import Newton, paper_preconditioner
 from ..solvers._pcg import projected_pcg
 from ._problem import Problem, reporting
 from ._start import median_scene
-from ._tuning import Tuning
 
 _MEDIAN_REACHES = (1, 2, 1)
 
@@ -56,8 +55,6 @@ def influence_trace(
 
 class TalwarFit:
     """The paper's fit of one problem. Each solve starts from the one before."""
-
-    texture = None
 
     def __init__(self, problem: Problem, beta: float) -> None:
         self.problem, self.beta = problem, beta
@@ -109,7 +106,7 @@ class TalwarFit:
         self.loss.reject(self.beta, counts.valid)
         self._approached = True
 
-    def prepare(self, tuning: Tuning | None, span: tuple[float, float]) -> Steps[None]:
+    def prepare(self, span: tuple[float, float]) -> Steps[None]:
         """Undo a search for lambda that was left half-way; the paper's method has no pilot."""
         self.loss.reject(self.beta, self.problem.counts.valid)
         yield from ()

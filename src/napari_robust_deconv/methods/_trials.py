@@ -71,11 +71,13 @@ class Trials:
         shape = patch_shape(frame.space, _PATCH_PIXELS[len(frame.space)])
         region = around(calibration.busiest[0], shape, frame.space)
         self._offset = [-part.start for part in region]
-        problem = Problem(frame.crop(region), calibration.crop(region), "open", compact=True)
+        problem = Problem(frame.crop(region), calibration.crop(region), "open", auto=True)
         self._compact = isinstance(problem.blur, HazyBlur)
         self._counts, self._grid = counts, grid = problem.counts, problem.blur.grid
         width = max(widths(typical(psf))[1][-2:])
-        self._outliers = OutlierSearch(counts, problem.blur, width, settings.beta)
+        self._outliers = OutlierSearch(
+            counts, problem.blur, width, settings.beta, problem.psf_error
+        )
         self._likelihood = PoissonLikelihood(counts)
         self._likelihood.w = self._outliers.before_fit()
         self._prior = HessianPrior(grid, 1.0, _LAM)

@@ -1,10 +1,11 @@
 """What a fit minimises: a likelihood of the frames plus a prior on the scene.
 
-    m = Ax + base,    J(x) = L(m) + R(x)    or    F(u) = L(m) + R(u) with x = u²
+    m = Ax + base,    J(x) = L(m) + R(x)    or    F(u) = L(m) + P(x) + R(u) with x = u²
 
 x ≥ 0 is the scene's light above the background, A the operator that takes it to the frames, and
-base the background plus σ², all in electrons. L is the likelihood and R the prior. The paper's
-method minimises J. The default method minimises F: u has the same noise at every brightness.
+base the background plus σ², all in electrons. L is the likelihood, P the PSF's error and R the
+prior. The paper's method minimises J. The default method minimises F: u has the same noise at
+every brightness.
 """
 
 from __future__ import annotations
@@ -19,6 +20,7 @@ from ..operators._compiled import kernel
 from ..operators._parallel import in_pieces
 from ..priors._base import Prior
 from ._base import Likelihood
+from ._psf_error import PsfError
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,13 +74,20 @@ def _chain(gradient: np.ndarray, u: np.ndarray) -> None:
 class RootObjective:
     """F and its gradient. `m` belongs to the u evaluated last; never change a u in place."""
 
-    def __init__(self, operator: Operator, likelihood: Likelihood, prior: Prior) -> None:
+    def __init__(
+        self,
+        operator: Operator,
+        likelihood: Likelihood,
+        prior: Prior,
+        psf_error: PsfError | None = None,
+    ) -> None:
         self.operator, self.likelihood, self.prior = operator, likelihood, prior
+        self.psf_error = psf_error
         self.m = likelihood.counts.base
         self._u: np.ndarray | None = None
 
     def with_likelihood(self, likelihood: Likelihood) -> RootObjective:
-        return RootObjective(self.operator, likelihood, self.prior)
+        return RootObjective(self.operator, likelihood, self.prior, self.psf_error)
 
     def __call__(self, u: np.ndarray) -> tuple[float, np.ndarray]:
         return self.completed(u, *self.data_term(u))
@@ -99,5 +108,7 @@ class RootObjective:
         self, u: np.ndarray, value: float, gradient: np.ndarray
     ) -> tuple[float, np.ndarray]:
         """F and its gradient, in place of those of the `data_term`."""
+        if self.psf_error:
+            value += self.psf_error.add(np.square(u), gradient)
         in_pieces(_chain, gradient, u)
         return value + self.prior.add(u, gradient), gradient

@@ -1,8 +1,8 @@
 """Which pixels to reject.
 
-An outlier is an object: pixels that are too bright and show that their light did not pass through
-the optics, with the wings round them. The evidence is that they are sharper than the PSF allows,
-or that other frames of the scene lack them. A large residual alone is a sign of a poor model.
+An outlier is an object: pixels that are too bright or too dark, and show that they were not made by
+light through the optics, with the wings round them. The evidence is that they are sharper than the
+PSF allows, or that other frames lack them. A large residual alone is a sign of a poor model.
 """
 
 from __future__ import annotations
@@ -19,7 +19,7 @@ from ..operators._parallel import each, groups_of_planes
 from ..operators._varying import sharpest_psf
 from ._counts import Counts
 from ._passing import excesses
-from ._psf_error import WORST_PSF_ERROR
+from ._psf_error import USUAL_PSF_ERROR
 from ._sharpness import Sharpness, labelled
 from ._wings import add_wings
 
@@ -30,8 +30,6 @@ Planes = tuple[int, slice]
 USUAL_BETA = 2.795
 #: The threshold on a frame that shows no sign of hits.
 _HIGHEST_THRESHOLD = 5.0
-#: Dead pixels are rarer than hits, and model errors more often negative.
-_DEAD_THRESHOLD = 7.0
 #: Standard deviations by which a pixel must be too sharp.
 _EVIDENCE = 3.0
 #: Medians over these reaches ignore hits and tracks up to five pixels wide.
@@ -49,10 +47,19 @@ _SCATTER_SIDE = 15
 class OutlierSearch:
     """Weights for `counts`: each pixel's chance of being sound.
 
-    `width` is the PSF's FWHM in a plane, and `beta` moves the threshold.
+    `width` is the PSF's FWHM in a plane, `psf_error` its relative error, and `beta` moves the
+    threshold.
     """
 
-    def __init__(self, counts: Counts, operator: Operator, width: float, beta: float) -> None:
+    def __init__(
+        self,
+        counts: Counts,
+        operator: Operator,
+        width: float,
+        beta: float,
+        psf_error: float = USUAL_PSF_ERROR,
+    ) -> None:
+        self._psf_error = psf_error
         self.counts, self.operator, self.beta = counts, operator, beta
         self._ndim, self._radius = min(counts.data.ndim - 1, 2), int(np.clip(round(width), 3, 8))
         self._sharpness = [
@@ -153,7 +160,7 @@ class OutlierSearch:
             known = np.where(valid & (suspect | ~counts.saturated), variance, np.float32(-1))
             hit |= self._sharpness[at[0]].loneness(excess, known, rise, suspect) > _EVIDENCE
             # Wings are judged by the fit alone, so a wrong PSF is allowed for.
-            beyond_fit = z * np.sqrt(variance / (variance + np.square(WORST_PSF_ERROR * rise)))
+            beyond_fit = z * np.sqrt(variance / (variance + np.square(2 * self._psf_error * rise)))
         z = z[hit]
         threshold = _threshold(z, int(valid.sum()), self.beta)
         odds = (np.square(np.clip(z, 0, 1e6)) - np.float32(threshold**2)) / 2
@@ -162,24 +169,25 @@ class OutlierSearch:
         sure = weights < 0.01
         for s, h, r, far in zip(*map(as_volume, (sure, hit, excess, beyond_fit)), strict=True):
             add_wings(s, h, r, far, self.beta, 1 if rise is None else 2)
-        weights[sure | self._dead(counts, -beyond_fit, variance)] = 0
+        weights[sure | self._cold(counts, -beyond_fit, variance)] = 0
         return weights
 
-    def _dead(self, counts: Counts, deficit: np.ndarray, variance: np.ndarray) -> np.ndarray:
-        """Pixels far below the model that hold no light, in the midst of pixels that do."""
-        threshold = _DEAD_THRESHOLD * self.beta / USUAL_BETA
-        dead = deficit > threshold
-        if dead.any():
+    def _cold(self, counts: Counts, deficit: np.ndarray, variance: np.ndarray) -> np.ndarray:
+        """Pixels far below the model, in a dip that is narrower than any that the optics pass."""
+        threshold = _HIGHEST_THRESHOLD * self.beta / USUAL_BETA
+        cold = deficit > threshold
+        if cold.any():
             light = counts.data - counts.base
             closed = extreme(extreme(light, np.maximum, 1, self._ndim), np.minimum, 1, self._ndim)
-            dead &= closed - light > threshold * np.sqrt(variance)
-            dead &= light < 0.3 * closed - 3 * np.sqrt(variance)
-        return dead
+            cold &= closed - light > threshold * np.sqrt(variance)
+        return cold
 
     def _drop_passing(self, m: np.ndarray, weights: np.ndarray) -> None:
         """Zero the weights of what the other frames lack."""
         counts = self.counts
-        found = excesses(counts, self.operator, m, weights * self._lasting, self._width)
+        found = excesses(
+            counts, self.operator, m, weights * self._lasting, self._width, self._psf_error
+        )
         for frame, valid, excess in zip(weights, counts.valid, found, strict=True):
             frame[excess.z > _threshold(excess.z, int(valid.sum()), self.beta)] = 0
             frame[excess.broad(frame >= 0.5, self.beta / USUAL_BETA)] = 0

@@ -20,11 +20,9 @@ from scipy import ndimage
 from ..operators._base import Operator
 from ..operators._filters import extreme, smoothed
 from ._counts import Counts
-from ._psf_error import Misfit
 
-#: The PSF's relative error is what the residuals allow, but at least this. It applies to a star's
-#: own light, and to a share of its peak within two FWHM.
-_LEAST_PSF_ERROR, _WING_SHARE = 0.06, 0.15
+#: The PSF's error applies to a star's own light, and to this share of its peak within two FWHM.
+_WING_SHARE = 0.15
 #: A frame's flat field may be off by this share.
 _FLAT_ERROR = 0.03
 #: And its background by this many noise standard deviations.
@@ -73,12 +71,20 @@ class Excess:
 
 
 def excesses(
-    counts: Counts, operator: Operator, m: np.ndarray, w: np.ndarray, width: float
+    counts: Counts, operator: Operator, m: np.ndarray, w: np.ndarray, width: float, epsilon: float
 ) -> Iterator[Excess]:
-    """For each frame of the fit m, whose pixels have weights w. `width` is the PSFs' FWHM."""
+    """For each frame of the fit m, whose pixels have weights w.
+
+    `width` is the PSFs' FWHM, and `epsilon` their relative error.
+    """
     ndim, radius = min(m.ndim - 1, 2), max(round(width), 2)
-    misfit = Misfit(counts, m, radius)
-    residuals, epsilon = misfit.excess, max(misfit.psf_error()[1], _LEAST_PSF_ERROR)
+    residuals = counts.excess(m)
+    # The seeing may differ between frames. Light that is missing, unlike a hit, shows how much.
+    rise = m - counts.base
+    rise -= extreme(rise, np.minimum, radius, ndim)
+    telling = (residuals < 0) & (np.square(2 * epsilon * rise) > m)
+    shown = np.mean((residuals**2 - m)[telling] / rise[telling] ** 2) if telling.any() else 0
+    epsilon = float(np.clip(1.5 * np.sqrt(max(shown, 0)), 0.6 * epsilon, 2 * epsilon))
     # A frame's electrons for one in each pixel of the scene.
     flat = operator.forward(np.ones(operator.grid.shape, np.float32))
     gains = flat.reshape(len(m), -1).max(axis=1)

@@ -1,41 +1,53 @@
-"""Allowing for a PSF that is somewhat wrong.
+"""The PSF's error, as a term of the objective.
 
-A pixel's variance is m + (ε c)². c is how far the model rises above its surroundings, since a wrong
-PSF does no harm where the scene is flat, and ε is the PSF's relative error.
+If the true blur is A + E, and E is as likely as −E, the expected misfit of the scene x grows by
+
+    ½ Σ (E x)² / m,    |E(f)| = 0.6 ε H̄ (1 − |H(f)|)
+
+H is the transfer function, H̄ = Σ|H|² / Σ|H| its typical value, and ε the PSF's relative error.
+E passes no constant, since every PSF
+keeps the light. It outweighs H where that is small, so no frequency is amplified more than about
+1 / |E|, however bright the image is.
 """
 
 from __future__ import annotations
 
 import numpy as np
 
-from ..operators._filters import extreme
-from ._counts import Counts
+from ..operators._base import Operator
+from ..operators._compiled import dot
 
-#: The largest ε: enough for a PSF that is 10% too wide or too narrow.
-WORST_PSF_ERROR = 0.2
-_PSF_ERRORS = (0.02, 0.03, 0.045, 0.07, 0.1, 0.14, WORST_PSF_ERROR)
+#: The relative error of a PSF that nothing speaks against. Most are typed, or from a model.
+USUAL_PSF_ERROR = 0.1
+#: A width that is off by ε changes the transfer function by about this times ε H̄.
+_CHANGE = 0.6
 
 
-class Misfit:
-    """The residuals of one model m. `radius` is about the half-width of the PSF's core."""
+def transfer_error(gain: np.ndarray, epsilon: float) -> np.ndarray:
+    """|E|, for |H| = `gain`, whose first element is that of a constant."""
+    typical = dot(gain, gain) / gain.sum(dtype=float) / gain.flat[0]
+    return np.asarray(np.float32(_CHANGE * epsilon * typical) * (gain.flat[0] - gain))
 
-    def __init__(self, counts: Counts, m: np.ndarray, radius: int) -> None:
-        self.counts, self.m, self.radius = counts, m, radius
-        self.ndim = min(m.ndim - 1, 2)
-        self.excess = counts.excess(m)
-        self.contrast = m - counts.base
-        self.contrast -= extreme(self.contrast, np.minimum, radius, self.ndim)
 
-    def variance(self, epsilon: float) -> np.ndarray:
-        return np.asarray(self.m + np.square(np.float32(epsilon) * self.contrast))
+class PsfError:
+    """The term for a pilot's model m, which stands in for the fit's own."""
 
-    def psf_error(self) -> tuple[float, float]:
-        """The least and the largest ε that the negative residuals allow; hits never cause those."""
-        telling = (self.excess < 0) & (np.square(WORST_PSF_ERROR * self.contrast) > self.m)
-        squares, contrast, m = self.excess[telling] ** 2, self.contrast[telling], self.m[telling]
-        costs = []
-        for epsilon in _PSF_ERRORS:
-            variance = m + np.square(epsilon * contrast)
-            costs.append(np.sum(np.log(variance) + np.minimum(squares / variance, 25), dtype=float))
-        allowed = [e for e, cost in zip(_PSF_ERRORS, costs, strict=True) if cost <= min(costs) + 6]
-        return allowed[0] - _PSF_ERRORS[0], min(1.5 * allowed[-1], WORST_PSF_ERROR)
+    def __init__(self, operator: Operator, epsilon: float, m: np.ndarray) -> None:
+        self._grid = operator.grid
+        #: |E|², summed over the frames.
+        self.power = np.square(transfer_error(np.sqrt(operator.power), epsilon))
+        weights = sum(operator.to_scene(f, 1 / frame) for f, frame in enumerate(m)) / len(m)
+        self._scale = self._grid.embed(np.sqrt(self._grid.crop(np.asarray(weights))), "edge")
+
+    def diagonal(self, u: np.ndarray) -> np.ndarray:
+        """That of its Hessian by u = √x."""
+        return np.asarray(4 * self.power.mean() * np.square(u * self._scale))
+
+    def add(self, x: np.ndarray, gradient: np.ndarray) -> float:
+        """Its value. Its gradient by x is added to `gradient`."""
+        scaled = x * self._scale
+        filtered = self._grid.filter(scaled, self.power)
+        value = 0.5 * dot(scaled, filtered)
+        filtered *= self._scale
+        gradient += filtered
+        return value

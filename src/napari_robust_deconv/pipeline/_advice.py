@@ -3,19 +3,21 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from ..calibration._camera import NAMES
+from ..calibration._psf_check import NARROWEST_FWHM
 from ..data._dataset import DataSet, Scene
 from ..data._result import GcvCurve, Noise
 from ..data._settings import Settings
 from ._evidence import FAR, Evidence
 
-#: Shares of the pixels: more than this far from the model, amid a model that is too bright, or
-#: rejected, is worth a word.
-_MOST_FAR, _MOST_OUTSHONE, _MOST_REJECTED = 0.005, 0.007, 0.07
+#: Shares of the pixels: more than this far from the model, or rejected, is worth a word.
+_MOST_FAR, _MOST_REJECTED = 0.005, 0.07
+#: The method allows for a fit that misses up to this share of the image's detail.
+_MOST_MISFIT = 0.15
 #: A mask that hides more than this is more likely a mistake.
 MOST_IGNORED = 0.95
 #: The share of the light that the model may miss or add.
@@ -46,8 +48,13 @@ def on_ignored(ignored: int, used: int) -> tuple[str, ...]:
     )
 
 
-def judge(found: Evidence, settings: Settings, noise: Noise, converged: bool) -> dict[str, str]:
-    """What to change in one scene, by the name of the cause. The likeliest cause comes first."""
+def judge(
+    found: Evidence, settings: Settings, noise: Noise, converged: bool, widths: Sequence[float] = ()
+) -> dict[str, str]:
+    """What to change in one scene, by the name of the cause. The likeliest cause comes first.
+
+    `widths` are the PSF's FWHM.
+    """
     advice: dict[str, str] = {}
     if not found.kept:
         return advice
@@ -65,7 +72,7 @@ def judge(found: Evidence, settings: Settings, noise: Noise, converged: bool) ->
                 f"The PSF is too wide: round objects about {narrower:.0%} narrower than it were "
                 "rejected as hits. If they are sources, use a narrower PSF, or have one measured."
             )
-    advice |= _on_residuals(found, settings, noise, explained=bool(advice))
+    advice |= _on_residuals(found, settings, noise, widths, explained=bool(advice))
     advice |= _on_outliers(found, settings)
     lost, light = found.flux_in - found.flux_model, max(abs(found.flux_in), 1e-30)
     if abs(lost) > max(_MOST_LOST * light, FAR * math.sqrt(found.flux_variance)):
@@ -82,7 +89,7 @@ def judge(found: Evidence, settings: Settings, noise: Noise, converged: bool) ->
 
 
 def _on_residuals(
-    found: Evidence, settings: Settings, noise: Noise, explained: bool
+    found: Evidence, settings: Settings, noise: Noise, widths: Sequence[float], explained: bool
 ) -> dict[str, str]:
     spread, far = found.spread, found.far / found.kept
     scatter = f"{spread:.2g} times as much as the noise allows"
@@ -107,20 +114,29 @@ def _on_residuals(
             "lam_high": "Lambda is too high, or the PSF too wide: real structure is left in the "
             "residuals. Lower lambda, or have it chosen."
         }
-    if (far > _MOST_FAR and found.far >= 20) or spread > 1.4 + doubt:
-        how = f"{far:.1%} of the pixels kept are over {FAR} standard deviations from the model"
-        how = how if far > _MOST_FAR else f"they scatter {scatter}"
-        remedy = (
-            "" if explained else " The PSF may be too wide or of another shape: check it first."
-        )
-        return {"misfit": f"The residuals go beyond the noise: {how}.{remedy}"}
-    if found.outshone > max(_MOST_OUTSHONE * found.kept, 50) and not explained:
-        return {
-            "outshone": "The PSF may be too wide: blurred again, the result is brighter than the "
-            f"image on {found.outshone / found.kept:.1%} of it, which draws rings at bright edges. "
-            "Try a narrower PSF" + ("." if settings.lam == "gcv" else ", or a lower lambda.")
-        }
+    poor = (far > _MOST_FAR and found.far >= 20) or spread > 1.4 + doubt
+    if poor and found.misfit > _MOST_MISFIT and not explained:
+        return _on_misfit(found.misfit, widths)
     return {}
+
+
+def _on_misfit(share: float, widths: Sequence[float]) -> dict[str, str]:
+    """`widths` are the PSF's FWHM."""
+    sign = f"The fit misses {share:.0%} of the image's detail"
+    if (across := max(widths[-2:], default=math.inf)) < NARROWEST_FWHM:
+        return {
+            "undersampled": f"{sign}, which is undersampled: the PSF is only {across:.1f} pixels "
+            "wide. Record it with smaller pixels, or give several shifted frames."
+        }
+    if len(widths) == 3 and widths[0] < NARROWEST_FWHM:
+        return {
+            "coarse_z": f"{sign}, and its z step is too coarse: the PSF is only {widths[0]:.1f} "
+            "planes deep. Record it with a finer step, or restore each plane with a 2-D PSF."
+        }
+    return {
+        "misfit": f"{sign}. If the image was already deconvolved or sharpened, use the raw one. "
+        "Otherwise the PSF has another width or shape: have it measured or refined."
+    }
 
 
 def _noise_remedy(noise: Noise, change: str) -> str:

@@ -41,9 +41,11 @@ class Evidence:
     far: int = 0
     spikes: int = 0
     squares: float = 0.0
-    #: What noise alone would make of `squares`, and the pixels amid which the model is too bright.
+    #: What noise alone would make of `squares`.
     expected: float = 0.0
-    outshone: int = 0
+    #: Sums of squares, in noise standard deviations: of the model's detail, and of what it missed.
+    detail: float = 0.0
+    missed: float = 0.0
     pairs: int = 0
     products: float = 0.0
     histogram: list[int] = field(default_factory=lambda: [0] * (len(HISTOGRAM_EDGES) - 1))
@@ -91,6 +93,11 @@ class Evidence:
         return self.products / max(self.pairs, 1) / max(self.spread**2, 1e-12)
 
     @property
+    def misfit(self) -> float:
+        """The residuals beyond the noise, as a share of the image's detail."""
+        return math.sqrt(max(self.missed, 0) / max(self.detail, 1))
+
+    @property
     def rejected_share(self) -> float:
         return self.rejected / max(self.kept + self.rejected, 1)
 
@@ -132,6 +139,10 @@ def weigh(
         found.expected += (1 - calibration.unseen_noise) * int(noisy.sum())
 
     psf = calibration.psfs[0]
+    side = 2 * round(2 * max(half_maximum_widths(psf)[-2:])) + 1
+    detail = (model - box_mean(model, side, min(model.ndim, 2))) / deviation
+    found.detail = float(np.square(detail).sum(dtype=float, where=kept[0] & own)) * len(kept)
+    del detail
     # Unlike the data, the residuals allow for saturation, clipping and stripes.
     seen = model + result.residuals[0] * deviation
     excess = np.where(kept[0], seen - model, 0)
@@ -177,8 +188,7 @@ def _add_residuals(
     # The cap keeps a few bright cores from passing for noise everywhere.
     capped = np.where(kept, np.clip(residuals, -4, 4), 0)
     found.squares += float(np.square(capped).sum(dtype=float))
-    pooled = 5 * box_mean(capped, 5, min(capped.ndim, 2))
-    found.outshone += int((kept & (pooled < -FAR)).sum())
+    found.missed += float(np.square(residuals).sum(dtype=float, where=kept)) - int(kept.sum())
     # The pixels of one colour of a Bayer frame lie two apart.
     step = 1 if (kept[..., 1:] & kept[..., :-1]).any() else 2
     found.pairs += int((kept[..., step:] & kept[..., :-step]).sum())

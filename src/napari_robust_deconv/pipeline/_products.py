@@ -12,18 +12,23 @@ from typing import Any
 import numpy as np
 
 from ..calibration._calibration import Calibration
+from ..calibration._defects import Defects
 from ..data._arrays import is_lazy, load
 from ..data._dataset import DataSet, Scene
 from ..data._observation import Region
 from ..data._points import Points
-from ..data._regions import blocks
+from ..data._regions import around, blocks
 from ..io._image_file import ImageFile
+from ..methods._resolution import supported_resolution
+from ..methods._scene import tuning_shape
 from ._catalogue import catalogue
 from ._photometric import left_over
 from ._resolution import at_resolution
 
 #: The piece that is made at a time, by the number of blurred axes.
 _BLOCK = {1: (2**18,), 2: (512, 512), 3: (16, 128, 128)}
+
+Widths = Mapping[int, tuple[float, ...]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +43,8 @@ class Products:
     like: ImageFile
     #: Of the input, when it was fitted.
     checksum: int | None = None
+    #: The FWHM on each blurred axis that the image was brought to, by channel.
+    widths: Widths = field(default_factory=dict)
     #: The catalogue, once made. Copies at other resolutions share it.
     _table: list[Any] = field(default_factory=list)
     _made: dict[str, Any] = field(default_factory=dict, init=False)
@@ -79,28 +86,73 @@ class Products:
             return self._cleaned(lazy)
         return self._by_blocks(self._photometric if name == "photometric" else self._error, lazy)
 
-    def with_image(self, image: np.ndarray) -> Products:
-        return replace(self, arrays={**self.arrays, "image": image[None]})
+    @property
+    def resolution(self) -> Any:
+        """`widths`, as `Result.resolution` gives them."""
+        order = np.argsort(self.dataset.space_axes)
+        each = [tuple(own[a] for a in order) for own in self.widths.values()]
+        plain: list[Any] = each if any(len(set(own)) > 1 for own in each) else [w[0] for w in each]
+        return tuple(plain) if len(set(plain)) > 1 else next(iter(plain), None)
 
-    def at_resolution(self, fwhm: Sequence[float], box: Region) -> np.ndarray:
-        """The image, which is the part `box` of the whole, with a width on each blurred axis."""
-        image, dataset = self.arrays["image"], self.dataset
-        smooth = np.empty_like(image)
-        corner = [box[axis].start for axis in dataset.space_axes]
-        for scene, points in self.points.items():
-            starts = (box[axis].start for axis in dataset.independent_axes)
-            within = replace(scene, index=tuple(map(operator.sub, scene.index, starts)))
-            sharp, target = (dataset.part(array, within)[0] for array in (image, smooth))
+    def wanted_widths(self, typical: Sequence[Scene], box: Region, tuned: Widths) -> Widths:
+        """For the channel of each `typical` scene. The image is the part `box` of the whole.
+
+        `tuned` are those that were chosen together with lambda.
+        """
+        given = self.dataset.resolution
+        if not isinstance(given, str):
+            return {scene.channel: given for scene in typical if given}
+        widths = {
+            s.channel: tuned.get(s.channel) or self._supported(s, box)
+            for s in typical
+            if s in self.calibrations
+        }
+        if widths and (self.like.rgb or self.dataset.colour_axis is not None):
+            # Colours of unlike sharpness would give every star a fringe.
+            return dict.fromkeys(widths, tuple(np.max(list(widths.values()), axis=0).tolist()))
+        return widths
+
+    def _supported(self, scene: Scene, box: Region) -> tuple[float, ...]:
+        known, corner = self.calibrations[scene], self._corner(box)
+        sharp = self._plane(self.arrays["image"], scene, box)
+        middle = tuple(np.subtract(known.busiest[0], corner).tolist())
+        region = around(middle, tuning_shape(sharp.shape, known), sharp.shape)
+        points = self.points[scene].shifted(-corner - [part.start for part in region])
+        return supported_resolution(np.asarray(load(sharp[region])), points, known)
+
+    def _defects(self, scene: Scene) -> Defects:
+        known = self.calibrations.get(scene)
+        return known.defects[0] if known else Defects()
+
+    def _corner(self, box: Region) -> np.ndarray:
+        return np.array([box[axis].start for axis in self.dataset.space_axes])
+
+    def _plane(self, image: Any, scene: Scene, box: Region) -> Any:
+        starts = (box[axis].start for axis in self.dataset.independent_axes)
+        within = replace(scene, index=tuple(map(operator.sub, scene.index, starts)))
+        return self.dataset.part(image, within)[0]
+
+    def at_resolution(self, widths: Widths, box: Region) -> Products:
+        """With the image, which is the part `box` of the whole, brought to these widths."""
+        if not widths:
+            return self
+        image = self.arrays["image"]
+        smooth = image.copy()
+        for scene in (scene for scene in self.points if scene.channel in widths):
+            sharp, target = (self._plane(array, scene, box) for array in (image, smooth))
+            points = self.points[scene].shifted(-self._corner(box))
             for region in blocks(sharp.shape, _BLOCK[sharp.ndim]):
                 target[region] = at_resolution(
-                    sharp, points.shifted(np.negative(corner)), fwhm, region
+                    sharp, points, widths[scene.channel], region, self._defects(scene)
                 )
-        return np.asarray(smooth[0])
+        return replace(self, arrays={**self.arrays, "image": smooth}, widths=widths)
 
-    def lazily_at_resolution(self, fwhm: Sequence[float]) -> Any:
+    def lazily_at_resolution(self, widths: Widths) -> Any:
         def piece(scene: Scene, region: Region) -> np.ndarray:
             sharp = self.dataset.part(self.arrays["image"], scene)[0]
-            return at_resolution(sharp, self.points[scene], fwhm, region)
+            return at_resolution(
+                sharp, self.points[scene], widths[scene.channel], region, self._defects(scene)
+            )
 
         return self._by_blocks(piece, lazy=True)
 

@@ -10,35 +10,50 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
+from ..calibration._defects import Defects
 from ..data._arrays import load
 from ..data._observation import Region
 from ..data._points import Points, on_image
+from ..methods._resolution import SIGMA_PER_FWHM, SMOOTHING, STATED
 from ..tiling._grid import inside, with_halo
 
-_SIGMA_PER_FWHM = 1 / math.sqrt(8 * math.log(2))
 #: The Gaussian is cut off at this many standard deviations.
 _CUT = 5
 
 
-def at_resolution(scene: Any, points: Points, fwhm: Sequence[float], region: Region) -> np.ndarray:
+def at_resolution(
+    scene: Any, points: Points, fwhm: Sequence[float], region: Region, defects: Defects
+) -> np.ndarray:
     """In `region`: the extended scene smoothed, and the points as Gaussians at their positions.
 
     `scene` holds the points already. Light that would leave it is kept inside, so no flux is lost.
+    The fill among its `defects` stays as it is.
     """
-    sigma = _SIGMA_PER_FWHM * np.array(fwhm)
-    reach = [math.ceil(_CUT * width) + 1 for width in sigma]
+    sigma = SIGMA_PER_FWHM * np.array(fwhm)
+    points = points[np.isfinite(points.flux)]
+    largest = np.sqrt(sigma**2 + points.size.max(axis=0, initial=0))
+    reach = [math.ceil(_CUT * width) + 1 for width in largest]
     wide = with_halo(region, [far + 1 for far in reach], scene.shape)
     image = np.asarray(load(scene[wide]))
     points = points.shifted([-part.start for part in wide])
-    points = points[on_image(points.position, image.shape) & np.isfinite(points.flux)]
+    points = points[on_image(points.position, image.shape)]
     extended = image - points.draw(image.shape)
-    smooth = ndimage.gaussian_filter(extended, sigma, mode="reflect", truncate=_CUT)
-    for position, flux in zip(points.position, points.flux, strict=True):
+    smoothing = SIGMA_PER_FWHM * np.interp(fwhm, STATED, SMOOTHING)
+    smoothed = functools.partial(ndimage.gaussian_filter, sigma=smoothing, truncate=_CUT)
+    fill = defects.filled(image, np.isfinite(image))
+    smooth = smoothed(extended * ~fill)
+    if fill.any():
+        smooth /= np.maximum(smoothed(np.float32(~fill)), 1e-6)
+    widths = np.sqrt(smoothing**2 + points.size).clip(sigma)
+    for position, flux, own in zip(points.position, points.flux, widths, strict=True):
         box, lines = [], []
-        for centre, width, far, length in zip(position, sigma, reach, image.shape, strict=True):
+        for centre, width, far, length in zip(position, own, reach, image.shape, strict=True):
             pixels = np.arange(max(round(centre) - far, 0), min(round(centre) + far + 1, length))
             line = np.exp(-0.5 * ((pixels - centre) / width) ** 2)
             box.append(slice(pixels[0], pixels[-1] + 1))
             lines.append(line / line.sum())
         smooth[*box] += flux * functools.reduce(np.multiply.outer, lines)
+    smooth[fill] = image[fill]
+    if defects.clip:
+        np.maximum(smooth, defects.clip.level, out=smooth)
     return np.asarray(smooth[inside(region, wide)], np.float32)

@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ..calibration._calibration import Calibration
-from ..calibration._psf_check import prepare_psf
+from ..calibration._psf_check import half_maximum_widths, prepare_psf
 from ..data._dataset import Scene
 from ..data._observation import Region
 from ..data._points import Points
@@ -35,11 +35,12 @@ from ..tiling._sources import merged
 from ..tiling._task import Task, TileResult
 from ..tiling._threads import LocalRunner
 from ._advice import advise, judge, on_ignored
+from ._causes import causes
 from ._estimates import Estimates
 from ._evidence import Evidence, weigh
 from ._extras import extra_images
 from ._lock import claimed
-from ._products import Products, checksum_of
+from ._products import Products, Widths, checksum_of
 from ._request import Inputs
 
 if TYPE_CHECKING:
@@ -176,9 +177,11 @@ class Run:
         records = {task.number: Record.of(task, result) for task, result in drafts}
         records |= canvas.finished.copy()
         products = self._products(arrays, records)
-        return self._gather(products if self._output else self._resolved(products), records, False)
+        return self._gather(
+            products if self._output or not records else self._resolved(products), records, False
+        )
 
-    def set_resolution(self, resolution: Numbers | None) -> Result:
+    def set_resolution(self, resolution: Numbers | str | None) -> Result:
         """Bring the result of a run that has ended, in memory, to another resolution."""
         assert self.sharp is not None
         assert self._result is not None
@@ -186,7 +189,8 @@ class Run:
         self.products = products = self._resolved(self.sharp)
         settings = replace(self.inputs.settings, resolution=resolution)
         self.inputs = replace(self.inputs, settings=settings)
-        self._result = replace(self._result, image=products.arrays["image"][0], _products=products)
+        changes = {"image": products.arrays["image"][0], "resolution": products.resolution}
+        self._result = replace(self._result, **changes, _products=products)
         return self._result
 
     def _whole(self) -> Steps[Result]:
@@ -231,6 +235,7 @@ class Run:
         if store is None:
             self.sharp, products = products, self._resolved(products)
         else:
+            products = replace(products, widths=self._widths(products))
             for step in within(self._finish(store, products, advice), RESTORED, 1):
                 yield replace(step, snapshot=self.so_far)
             products = replace(products, arrays=store.arrays())
@@ -238,7 +243,7 @@ class Run:
         return replace(self._gather(products, records, finished=True), advice=advice)
 
     def _finish(self, store: Store, products: Products, advice: tuple[str, ...]) -> Steps[None]:
-        if widths := self.dataset.resolution:
+        if widths := products.widths:
             yield from within(store.replace_image(products.lazily_at_resolution(widths)), 0, 0)
             products = replace(products, arrays=store.arrays())
         result = replace(self._gather(products, store.finished, finished=True), advice=advice)
@@ -357,14 +362,21 @@ class Run:
             yield Progress("Joining the tiles", task.number / len(tasks), None, self.so_far)
 
     def _check(self, tasks: list[Task], records: list[Record]) -> tuple[str, ...]:
-        findings = {}
+        findings, seen = {}, dict[int, dict[str, str]]()
         for scene, group in itertools.groupby(tasks, key=lambda task: task.scene):
             tiles = list(group)
             own = [records[task.number] for task in tiles]
             found = self.evidence[scene] = Evidence.total(record.evidence for record in own)
             converged = all(record.converged for record in own)
-            noise = tiles[0].calibration.noise[0]
-            findings[scene] = judge(found, tiles[0].settings, noise, converged)
+            known, settings = tiles[0].calibration, tiles[0].settings
+            if scene.channel not in seen:
+                typical = self._estimates.typical(self.dataset, scene.channel)
+                observation = self.dataset.observation(typical)
+                seen[scene.channel] = causes(observation, self._calibrations[scene.channel])
+            # A fault of the exposure would pass for one of the PSF, the noise or the settings.
+            findings[scene] = seen[scene.channel] or judge(
+                found, settings, known.noise[0], converged, half_maximum_widths(known.psfs[0])
+            )
         used = sum(found.kept + found.rejected for found in self.evidence.values())
         return advise(self.dataset, findings) + on_ignored(self.ignored, used)
 
@@ -386,11 +398,20 @@ class Run:
         like, known = self.inputs.restored(None), dict(self._scene_calibrations)
         return Products(dataset, arrays, points, known, like, self._checksum)
 
+    def _widths(self, sharp: Products) -> Widths:
+        """Each channel's typical time point sets the resolution of all; in a cutout, its own."""
+        typical = [self._estimates.typical(self.dataset, c) for c in self._calibrations]
+        tuned = {
+            channel: tuning.widths
+            for channel, tuning in self._tunings.items()
+            if self.dataset.settings_for(channel).lam == "gcv"
+        }
+        return sharp.wanted_widths(
+            list(self._cutout.memos) if self._cutout else typical, self._box(), tuned
+        )
+
     def _resolved(self, sharp: Products) -> Products:
-        widths = self.dataset.resolution
-        if widths is None:
-            return sharp
-        return sharp.with_image(sharp.at_resolution(widths, self._box()))
+        return sharp.at_resolution(self._widths(sharp), self._box())
 
     def _gather(self, products: Products, tiles: Mapping[int, Record], finished: bool) -> Result:
         dataset, arrays = self.dataset, products.arrays
@@ -415,6 +436,7 @@ class Run:
             ffts=self._estimates.ffts + sum(record.ffts for record in records),
             gcv=None if len(gcv) < len(curves) else gcv[0] if len(gcv) == 1 else gcv,
             history=records[-1].history if records else (),
+            resolution=products.resolution,
             _products=products,
         )
 

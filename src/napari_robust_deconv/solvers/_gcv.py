@@ -36,12 +36,6 @@ class LambdaSearch:
     start: float
     ratio: float
     max_steps: int
-    #: Scores that differ by less than this share count as equal, and the smoother one wins.
-    resolution: float = 0.0
-    #: The side tried first. Later fits have converged further, so a close call goes that way.
-    lean: int = -1
-    #: Set by the scorer when no larger lambda is worth a try.
-    smoothest: bool = False
     scores: dict[int, float] = field(default_factory=dict)
 
     def lam(self, index: float) -> float:
@@ -66,13 +60,11 @@ class LambdaSearch:
         return self.lam(best + (np.clip((low - high) / (2 * bend), -0.5, 0.5) if bend > 0 else 0))
 
     def _best(self) -> int:
-        lowest = min(self.scores.values())
-        return max(i for i, s in self.scores.items() if s <= lowest * (1 + self.resolution))
+        return min(self.scores, key=lambda index: (self.scores[index], -index))
 
     def _next_index(self) -> int | None:
         best = self._best()
-        wanted = [i for i in (best + self.lean, best - self.lean) if i not in self.scores]
-        wanted = [i for i in wanted if i < best or not self.smoothest]
+        wanted = [i for i in (best - 1, best + 1) if i not in self.scores]
         return wanted[0] if wanted and abs(wanted[0]) <= self.max_steps else None
 
     def curve(self) -> GcvCurve:

@@ -33,6 +33,8 @@ def _curvatures(
     """c, and e from the data term's gradient, `pull`."""
     c = objective.operator.adjoint(objective.likelihood.curvature(objective.m))
     in_pieces(_finish_curvatures, c, e := empty(u.shape), u, pull)
+    if objective.psf_error:
+        e += objective.psf_error.diagonal(u)
     return c, e
 
 

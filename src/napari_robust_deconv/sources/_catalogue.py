@@ -25,7 +25,11 @@ def as_points(
     for flag, pixels in (Flag.SATURATED, saturated), (Flag.GAPS, (w < 0.5) & ~saturated):
         flags[cut(pixels, centres, core).any(axis=1)] |= flag
     flags[~(on_image(centres - core, space) & on_image(centres + core, space))] |= Flag.EDGE
-    size = own_sizes(stars.shape, sd := fwhm / FWHM_PER_SD)
+    shape = stars.shape
+    if len(space) < 3:
+        # Nor that it is smaller than they tell. A stack's shapes are too uncertain for this.
+        shape = stars.own_shape.clip(0, 1.5) + np.minimum(stars.shape_err, 1) / 2
+    size = own_sizes(shape, sd := fwhm / FWHM_PER_SD)
     # A picture should claim no more of a faint source's place than the data tell.
     size += np.square(np.minimum(stars.position_err, sd))
     flux, flux_err = stars.flux / gain, stars.flux_err / gain

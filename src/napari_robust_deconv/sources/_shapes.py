@@ -68,10 +68,7 @@ def own_sizes(shapes: np.ndarray, sd: np.ndarray) -> np.ndarray:
     """The variance to draw each source with on each axis, in square pixels. `sd` is the PSF's."""
     s = _diagonal(shapes).clip(_LEAST_SIZE)
     s *= 1 - (_LEAST_SIZE / s) ** 4
-    if len(sd) < 3:
-        # In a plane a large shape is often the error of too narrow a PSF, so less of it is drawn.
-        s /= 1 + s.mean(axis=1, keepdims=True) / 4
-    else:
+    if len(sd) == 3:
         # Differences over a step h are flatter than a Gaussian by 3s − h²/σ², and so look wider.
         s *= 1 + (3 * s - np.square(difference_steps(sd) / sd)) / 6
     return np.asarray(s.clip(0) * np.square(sd))

@@ -280,6 +280,45 @@ class NumberField(ValuedContainerWidget[Any]):
                 self.slider.value = round(share * _SLIDER_STEPS)
 
 
+class ResolutionField(NumberField):
+    """It can also be off. Setting `value` to None does that, and "auto" turns auto on."""
+
+    def __init__(self) -> None:
+        self.off = CheckBox(text="off", tooltip="Leave the result as sharp as the fit.")
+        super().__init__("resolution", start=2, span=(1, 10))
+        self._insert_widget(len(self._list), self.off)
+        self.auto.tooltip = "The finest that the data support, with round stars and dots."
+        self.off.changed.connect(lambda off: self.set_value(None if off else "auto"))
+
+    @property
+    def setting(self) -> Numbers | str | None:
+        return self.chosen if self.given is None else self.given
+
+    @property
+    def chosen(self) -> Numbers | str | None:
+        """As `setting`, but without what is still being typed."""
+        return None if self.off.value else "auto" if self._automatic else self._number
+
+    def set_value(self, value: Any) -> None:
+        with self.off.changed.blocked():
+            self.off.value = value is None
+        super().set_value(value)
+
+    def _on_auto(self, automatic: bool) -> None:
+        self.set_value("auto" if automatic or self.off.value else self._number)
+
+    def _show(self) -> None:
+        super()._show()
+        if self.off.value:
+            self._shown = self.box.value = ""
+            self.note.setText("")
+            with self.auto.changed.blocked():
+                self.auto.value = False
+
+    def _centre_on(self, value: Numbers) -> None:
+        """No resolution lies below the slider's range."""
+
+
 class _Scroll(QScrollArea):
     def sizeHint(self) -> QSize:
         return QSize(310, 600)

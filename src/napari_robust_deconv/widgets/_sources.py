@@ -41,8 +41,8 @@ def points_look(table: Any) -> dict[str, Any]:
 
 def covered_share(table: Any, pixels: int, resolution: Any) -> float:
     """About what share of so many `pixels` the sources fill, when drawn at `resolution`."""
-    sides = np.maximum(2 * np.asarray(resolution or 1, float), 2)
-    return float(len(table) * np.prod(sides * np.ones(2 + ("z" in table.colnames))) / pixels)
+    side = 2 * np.mean(resolution or 1)
+    return float(len(table) * side ** (2 + ("z" in table.colnames)) / pixels)
 
 
 def remaining(table: Any, features: Any) -> Any:

@@ -20,7 +20,7 @@ from ...pipeline._psfs import PsfPixels
 from ...pipeline._request import Request
 from ...pipeline._stated_psf import Lacking
 from .._channels import channel_axis, fellows, joined, look_like_channels
-from .._fields import AUTOMATIC, LayerBox, NumberField
+from .._fields import AUTOMATIC, LayerBox, NumberField, ResolutionField
 from .._inputs import as_image, file_facts, likely_axes, likely_image, likely_psf
 from .._sliders import keep_sliders_off
 from .._view import points_in
@@ -84,9 +84,9 @@ class Controls:
         self.so_far_button = _button("Show the result so far", "Add the unfinished result.")
         self.result_button = _button("Save result", "Write the last result to a file.")
         self.blink_button = _button("Show original (B)", "Blink between before and after.")
-        self.resolution = NumberField("resolution", start=2, span=(1, 10))
-        self.resolution.auto.text = "off"
-        self.resolution.auto.tooltip = "Leave the result as sharp as the data allow."
+        self.resolution = ResolutionField()
+        self.psf_error = NumberField("psf_error", start=0.1)
+        self.psf_error.auto.tooltip = "A tenth, or more if the data show the PSF to be too wide."
 
         self.sources = self._choice("sources")
         self.positions = LayerBox(
@@ -262,6 +262,7 @@ class Controls:
             value = getattr(header, name) if self.use_header.value else None
             getattr(self, name).show_found(value, f"from {header.read_from.get(name)}")
         self.lam.show_found(None)
+        self.resolution.show_found(None)
         names = []
         if images and images[0].axes == axes:
             channels, frames = channel_count(images[0]), count_of("F", axes, images[0].data.shape)
@@ -278,7 +279,8 @@ class Controls:
 
     def settings(self) -> Settings:
         """What the user gave."""
-        given = {name: getattr(self, name).given for name in (*CALIBRATION, "lam", "beta")}
+        numbers = (*CALIBRATION, "lam", "beta", "psf_error")
+        given = {name: getattr(self, name).given for name in numbers}
         estimated = [n for n in CALIBRATION if given[n] is None and not self.use_header.value]
         # Without a PSF layer to go by, the pipeline decides the axes as it does for the command.
         automatic = self.image.value is None or self.psf.value is None
@@ -289,7 +291,7 @@ class Controls:
             bayer=self.bayer.value,
             refine_psf=self.refine_psf.value,
             sources=self.sources.value,
-            resolution=self.resolution.given,
+            resolution=self.resolution.setting,
             axes=self._typed_axes() or None if automatic else self.current_axes(),
             read_from=dict.fromkeys(estimated, FROM_DATA),
         )

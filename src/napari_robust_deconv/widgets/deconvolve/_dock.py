@@ -6,6 +6,8 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from ...data._result import Noise, each
 from ...data._settings import Settings
 from ...pipeline._preview import Found
@@ -94,9 +96,9 @@ class DeconvolveWidget(Dock):
         for field in (c.resolution, c.photometric, c.cleaned):
             field.changed.connect(self._restyle)
         c.resolution.changed.connect(self._preview.refresh)
-        for name in (*CALIBRATION, "beta", "lam", "resolution"):
+        for name in (*CALIBRATION, "beta", "lam", "resolution", "psf_error"):
             getattr(c, name).refused.connect(self._refuse)
-        for name in (*CALIBRATION, "beta", "lam", "method", "boundary", "sources"):
+        for name in (*CALIBRATION, "beta", "lam", "method", "boundary", "sources", "psf_error"):
             getattr(c, name).changed.connect(self._on_setting)
         for name in ("gain", "offset", "method"):
             getattr(c, name).changed.connect(self._forget_lambda)
@@ -234,7 +236,7 @@ class DeconvolveWidget(Dock):
         c, last = self._controls, self._finished
         if self._running or last is None or last.run is None:
             return
-        style = (None if c.resolution.auto.value else c.resolution.value, c.extras())
+        style = (c.resolution.chosen, c.extras())
         if style == (last.run.inputs.settings.resolution, last.extras):
             return
         if self._tried == style:
@@ -350,6 +352,9 @@ class DeconvolveWidget(Dock):
             if finished.complete and chosen:
                 result = finished.result
                 self._show_estimates(each(result.noise), finished.job.settings, result.lam)
+                widths = tuple(np.ravel(result.resolution or ()).tolist())
+                if widths and finished.job.inputs.settings.resolution == "auto":
+                    self._controls.resolution.show_found(widths if widths[1:] else widths[0])
             self.report.show_finished(finished, finished.job.notes + warnings)
             self._finished, self._warnings, self._tried = finished, warnings, ()
             self._show_figures()

@@ -116,11 +116,13 @@ def as_command(
             words += ["--psf", name]
         words += _pixel_options(job.inputs)
     for name, value in _changed(job).items():
+        flag = f"--{name.replace('_', '-')}"
         if PARAMETERS[name].switch:
-            words.append(f"--{name.replace('_', '-')}")
+            words.append(flag)
         elif name not in job.settings.read_from and not (name == "axes" and job.channels):
             text = ",".join(map(str, value)) if isinstance(value, tuple) else str(value)
-            words += [f"--{name}={text}"] if text.startswith("-") else [f"--{name}", text]
+            text = "none" if value is None else text
+            words += [f"{flag}={text}"] if text.startswith("-") else [flag, text]
     for name, keyword in job.settings.read_from.items():
         words += [f"--{name}", "auto"] * (keyword == FROM_DATA)
     words += ["--mask", "none"] * (not file_mask)

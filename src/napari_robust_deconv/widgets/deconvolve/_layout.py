@@ -16,6 +16,7 @@ _TITLES = {
     "beta": "Outlier threshold, beta (noise s.d.)",
     "lam": "Smoothing, lambda",
     "resolution": "Resolution, FWHM (px)",
+    "psf_error": "PSF's relative error",
     "gain": "Gain (e⁻ per unit)",
     "offset": "Offset (image units)",
     "background": "Background (image units)",
@@ -44,7 +45,7 @@ def arrange(native: QWidget, c: Controls, report: Report) -> dict[str, Section]:
             c.file_variance,
             _labelled("Noise map", c.variance),
             _labelled("Holds", c.variance_kind),
-            *map(_titled, (c.gain, c.offset, c.background, c.saturation)),
+            *map(_titled, (c.psf_error, c.gain, c.offset, c.background, c.saturation)),
         ),
         "Masks and preview region": _column(
             _labelled("Ignore", c.mask, c.new_mask),

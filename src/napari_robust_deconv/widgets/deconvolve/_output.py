@@ -81,7 +81,7 @@ def split_with_results(viewer: Any, source: Any, axes: str) -> list[Any]:
     position = np.delete(position_in(viewer, source), axis)
     points = 0.0
     for x in lists:
-        resolution = x.metadata[RESULT_KEY]["settings"]["resolution"]
+        resolution = x.metadata[RESULT_KEY].get("resolution")
         points = covered_share(x.metadata[TABLE_KEY], pixels(source).size, resolution)
     channels = [viewer.add_image(data, **keywords) for data, keywords in split(source, axes)]
     for result in results:

@@ -68,7 +68,7 @@ def run(
 
 
 def restyled(
-    last: Finished, resolution: Numbers | None, extras: tuple[str, ...]
+    last: Finished, resolution: Numbers | str | None, extras: tuple[str, ...]
 ) -> Steps[Finished]:
     """The same fit at another resolution, or with other further images."""
     assert last.run is not None
@@ -141,5 +141,5 @@ def _ready(
             shape = getattr(maps.get(pyramid.role), "shape", None)
             if len(pyramid.levels) > 1 and pyramid.levels[0].shape == shape:
                 maps[pyramid.role] = list(pyramid.levels)
-    points = covered_share(result.sources, result.image.size, job.inputs.settings.resolution)
+    points = covered_share(result.sources, result.image.size, result.resolution)
     return Finished(job, result, maps, levels_of(job, result.image, points), extras=extras)

@@ -1,0 +1,283 @@
+"""What an image's power spectrum says of its noise and of its PSF.
+
+    P(f) = |H(f)|² S(f) + N(f)
+
+H is the transfer function. Neither the scene's spectrum S nor the noise's N rises with frequency:
+both are flat at most, as for stars and raw pixels. So with r = |H(f₂)|² / |H(f₁)|² for f₁ < f₂,
+
+    N(f₂) ≥ (P(f₂) − r P(f₁)) / (1 − r)
+
+In raw pixels no such bound exceeds the noise of the finest scale. Interpolation and filters leave
+the finest scale far less. Then a model of S and N is fitted, and gives the noise at the frequencies
+where the scene outweighs it, which is the noise that a fit contends with. Power that is no noise,
+and still more than r allows, shows that H is too low there: the PSF is too wide.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy import fft, optimize
+from scipy.special import chdtri
+
+from ..data._regions import middle
+from ._psf_check import half_maximum_widths
+
+#: Third differences, in which the noise curve is measured.
+THIRD = np.array([1, -3, 3, -1]) / np.sqrt(20)
+#: A block's side in FWHM, and its limits in pixels.
+_SIDE, _SIDES = 5, (24, 64)
+_SHORTEST_AXIS, _MOST_PIXELS = 8, 300_000
+#: Noise is told from scene on the assumption that the true PSF is at least this share as wide,
+#: and that with less haze it passes at most this many times as much.
+_NARROWEST, _LESS_HAZE = 0.7, 1.5
+#: Standard errors that are taken off each estimate.
+_SURE = 2.5
+#: The window makes this many neighbouring frequencies count as one.
+_BANDWIDTH = 1.94**2
+#: A frequency belongs to an axis if the cosine of its angle with it is above this.
+_NEAR_AXIS = 0.95
+#: Noise counts as shared from this many times the finest scale's variance.
+_SHARED = 1.25
+#: The scene's spectrum usually falls as this power of the frequency. No model of it is better than
+#: this share.
+_USUAL_SLOPE, _MODEL_ERROR = 3.0, 0.3
+#: Noise is shared over at most about this many pixels.
+_WIDEST_KERNEL = 8
+#: The share of the pixels that count as quiet.
+_QUIET = 0.25
+_BLOCKS_IN_GROUP, _MOST_GROUPS = 25, 4
+
+
+@dataclass(frozen=True)
+class SharedNoise:
+    """The variance that the restored scales have beyond the finest, at each of the `levels`.
+
+    `pixel` is the variance of a single pixel at the lowest.
+    """
+
+    levels: np.ndarray
+    excess: np.ndarray
+    pixel: float
+
+
+def _basis(side: int) -> np.ndarray:
+    """Windowed cosines of unit norm, one a row. None passes a constant, and so none a stripe."""
+    places = np.pi * (np.arange(side) + 0.5) / side
+    window = np.sin(places) ** 2
+    waves = np.cos(np.outer(np.arange(2, side), places))
+    rows = (waves - np.average(waves, 1, window)[:, None]) * window
+    return np.asarray(rows / np.linalg.norm(rows, axis=1, keepdims=True))
+
+
+def _along_each(array: np.ndarray, matrices: Sequence[np.ndarray]) -> np.ndarray:
+    """Each matrix applied to one of the last axes."""
+    for matrix in matrices:
+        array = np.tensordot(array, matrix, (-len(matrices), 1))
+    return array
+
+
+def _filtered(array: np.ndarray, taps: np.ndarray, axes: Sequence[int]) -> np.ndarray:
+    """With unit gain on white noise, wherever the taps fit."""
+    for axis in axes:
+        array = sliding_window_view(array, len(taps), axis) @ (taps / np.linalg.norm(taps))
+    return array
+
+
+def _quiet_variance(differences: np.ndarray) -> float:
+    """Of normal noise, from the smallest of them: those that hold the least of the scene."""
+    return float(np.quantile(np.square(differences), _QUIET) / chdtri(1, 1 - _QUIET))
+
+
+def shared_along_z(patches: Sequence[tuple[np.ndarray, np.ndarray]]) -> float:
+    """How many times as much noise several planes of a stack have together as one, or 1.
+
+    The finest scale of a plane holds no scene, whatever the PSF does along z.
+    """
+    taps, pairs = np.repeat([1, -1], 4), []
+    for values, valid in patches:
+        if values.ndim == 3 and min(values.shape) >= len(taps):
+            part = middle(values.shape, _MOST_PIXELS // len(patches))
+            planes = _filtered(np.where(valid[part], values[part], np.nan), THIRD, (1, 2))
+            pairs.append([_filtered(planes, taps, [0]).ravel(), planes[3:-4].ravel()])
+    squares = np.square(np.hstack(pairs)) if pairs else np.zeros((2, 0))
+    together, alone = squares[:, np.isfinite(squares[0])].sum(axis=1)
+    return float(together / alone) if squares.size > 1000 and together > _SHARED * alone else 1.0
+
+
+class Spectra:
+    """The spectra of overlapping blocks of (values, valid) patches, in rings of like |H|.
+
+    A stack is taken plane by plane. The values must be free of hits. `usable` is false if there
+    are too few blocks.
+    """
+
+    def __init__(self, patches: Sequence[tuple[np.ndarray, np.ndarray]], psf: np.ndarray) -> None:
+        shape = np.min([values.shape for values, _ in patches], axis=0)
+        self.usable = False
+        if psf.ndim < 2 or min(shape[-2:]) < _SHORTEST_AXIS:
+            return
+        if psf.ndim == 3:
+            psf, shape = psf[psf.max(axis=(1, 2)).argmax()], shape[1:]
+        self._psf, self._widths = psf, np.array(half_maximum_widths(psf))
+        sides = np.minimum(np.clip(_SIDE * self._widths, *_SIDES), shape).astype(int)
+        self._bases = [_basis(side) for side in sides]
+        blocks = self._blocks = self._cut(patches, sides)
+        self.usable = len(blocks) >= 4
+        if not self.usable:
+            return
+        frequencies = np.meshgrid(*(np.arange(2, n) / (2 * n) for n in sides), indexing="ij")
+        self._frequencies = np.stack(frequencies, -1).reshape(-1, psf.ndim)
+        scaled = self._frequencies * self._widths
+        radius = np.linalg.norm(scaled, axis=1)
+        # Noise may be shared along one axis only, so each axis has a sector, and the rest one.
+        sector = np.where(scaled.max(axis=1) > _NEAR_AXIS * radius, scaled.argmax(axis=1), -1)
+        bands = np.column_stack([(radius / max(self._widths / sides)).astype(int), sector])
+        bands, band = np.unique(bands, axis=0, return_inverse=True)
+        members = band.ravel() == np.arange(len(bands))[:, None]
+        #: Whether the column's band lies further out than the row's, in the same direction.
+        self._beyond = (bands[:, 0] > bands[:, :1]) & (bands[:, 1] == bands[:, 1:])
+        self._coarse = bands[:, 0] < bands[0, 0] + 3
+        self._modes = members.sum(axis=1)
+        self._means = members / self._modes[:, None]
+        # The band of third differences, in which the noise curve is measured.
+        finest = np.prod([np.sin(np.pi * f) ** 6 for f in frequencies[-2:]], axis=0).ravel()
+        self._levels = blocks.reshape(len(blocks), -1).mean(axis=1)
+        squares = np.square(_along_each(blocks, self._bases)).reshape(len(blocks), -1)
+        self._power, self._finest = squares @ self._means.T, squares @ finest / finest.sum()
+        self._freedom = np.maximum(self._modes / _BANDWIDTH, 1)
+
+    @staticmethod
+    def _cut(patches: Sequence[tuple[np.ndarray, np.ndarray]], sides: np.ndarray) -> np.ndarray:
+        axes, pixels = tuple(range(-len(sides), 0)), sum(values.size for values, _ in patches)
+        steps = np.maximum(sides * max(0.5, (pixels / _MOST_PIXELS) ** (1 / len(sides))), 1)
+        blocks = []
+        for patch in patches:
+            spaced: Any = (
+                ...,
+                *(slice(None, None, int(step)) for step in steps),
+                *[slice(None)] * len(axes),
+            )
+            values, valid = (sliding_window_view(a, sides, axes)[spaced] for a in patch)
+            blocks.append(values[(valid.mean(axis=axes) > 0.97) & (np.ptp(values, axes) > 0)])
+        return np.concatenate(blocks)
+
+    def _passed(self, share: float) -> np.ndarray:
+        """|H|² in each ring as the window shows it, for a PSF `share` times as wide."""
+        psf, waves, windows = self._psf, [], []
+        for basis, n in zip(self._bases, psf.shape, strict=True):
+            f = fft.fftfreq(2 * basis.shape[1])
+            waves.append(np.exp(-2j * np.pi * share * np.outer(f, np.arange(n))))
+            windows.append(np.abs(fft.fft(basis, len(f))) ** 2 / len(f))
+        power = np.abs(_along_each(psf, waves)) ** 2
+        return np.asarray(self._means @ _along_each(power, windows).ravel())
+
+    def _typical(self, blocks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The spectrum of most of these blocks, and its relative error."""
+        finest = self._finest[blocks, None] + np.finfo(float).tiny ** 0.5  # which may differ widely
+        power = np.median(self._power[blocks] / finest, axis=0) * np.median(finest)
+        power /= (1 - 2 / (9 * self._freedom)) ** 3  # the median of χ² over its mean
+        return power, np.sqrt(np.pi / (self._freedom * len(blocks)))
+
+    def _noise(self, blocks: np.ndarray, passed: np.ndarray) -> float:
+        """The highest bound on N, for this |H|²."""
+        power, error = self._typical(blocks)
+        r = _LESS_HAZE * passed / passed[:, None]
+        ahead = self._beyond & (r < _NARROWEST)
+        r = r * ahead
+        least = power - r * power[:, None]
+        least -= _SURE * np.hypot(error * power, r * (error * power)[:, None])
+        return float(np.max(least / (1 - r) * ahead))
+
+    def _fitted_noise(self, groups: list[np.ndarray], least: np.ndarray) -> np.ndarray:
+        """Each group's mean N where S |H|² outweighs it, from a fit that starts at `least`.
+
+        S = a |f|⁻ᵖ and N = b (exp(−Σ (c f)ᵏ) + floor). Only a and b differ between the groups.
+        """
+        power, error = map(np.array, zip(*map(self._typical, groups), strict=True))
+        f, n, passed = self._frequencies, len(groups), self._passed(1)
+        radius = self._means @ np.linalg.norm(f * self._widths, axis=1)
+
+        def parts(v: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            (a, b), c, (p, k, floor) = np.exp(v[: 2 * n]).reshape(2, n), v[2 * n : -3], v[-3:]
+            noise = self._means @ np.exp(-np.sum((f * c) ** k, axis=1)) + np.exp(floor)
+            return np.outer(a, passed / passed.max() * (radius.min() / radius) ** p), np.outer(
+                b, noise
+            )
+
+        def misfit(v: np.ndarray) -> np.ndarray:
+            relative = np.log(np.add(*parts(v)) / power) / np.hypot(error, _MODEL_ERROR)
+            return np.append(relative, v[-3] - _USUAL_SLOPE)
+
+        levels = np.log([power.max(axis=1), least.clip(power.min())]).ravel()
+        unknowns = [(level, -np.inf, np.inf) for level in levels]
+        unknowns += [(_WIDEST_KERNEL / 2, 0, _WIDEST_KERNEL)] * f.shape[1]
+        start, *bounds = np.transpose([*unknowns, (_USUAL_SLOPE, 0, 8), (2.5, 2, 5), (-6, -25, 0)])
+        fit = optimize.least_squares(misfit, start, bounds=bounds, loss="soft_l1", max_nfev=40)
+        scene, noise = parts(fit.x)
+        weight = self._modes * np.sqrt(passed) * scene / (scene + noise)
+        return np.asarray(np.average(noise, axis=1, weights=weight))
+
+    def _grain(self, blocks: np.ndarray) -> tuple[float, ...]:
+        """The variance of their quiet pixels: over a few pixels, and at the finest scale."""
+        return tuple(
+            _quiet_variance(_filtered(self._blocks[blocks], taps, (-2, -1)))
+            for taps in (np.repeat([1, -1], 2), THIRD)
+        )
+
+    def _groups(self) -> list[np.ndarray]:
+        """The blocks, by their level."""
+        count = int(np.clip(len(self._levels) // _BLOCKS_IN_GROUP, 1, _MOST_GROUPS))
+        return np.array_split(np.argsort(self._levels), count)
+
+    def shared_noise(self, quantum: float) -> SharedNoise | None:
+        """None unless the noise is surely above that of the finest scale.
+
+        `quantum` is the step between the image's values.
+        """
+        if not self.usable:
+            return None
+        groups, passed = self._groups(), self._passed(_NARROWEST)
+        noise = np.array([self._noise(group, passed) for group in groups])
+        finest, levels = (
+            np.array([np.median(of_blocks[group]) for group in groups])
+            for of_blocks in (self._finest, self._levels)
+        )
+        # Stars under far too wide a PSF have the spectrum of shared noise, but leave quiet gaps.
+        coarse, fine = self._grain(groups[0])
+        # Rounding adds white noise after any filter.
+        rounding = min(quantum**2 / 12, 0.8 * fine)
+        bound, grain = np.subtract([noise[0], coarse], rounding)
+        if not (
+            bound > _SHARED * (finest[0] - rounding) and grain > _SHARED * (fine - rounding) > 0
+        ):
+            return None
+        noise = np.maximum(noise, self._fitted_noise(groups, noise))
+        # The fit may take scene for noise, so weak evidence limits it.
+        most = coarse * (grain / (fine - rounding)) ** 2 * finest / finest[0]
+        # Noise does not fall as the light rises.
+        excess = np.maximum.accumulate((np.minimum(noise, most) - finest).clip(0))
+        spectrum = np.minimum(self._typical(groups[0])[0], excess[0] + finest[0])
+        return SharedNoise(levels, excess, float(np.average(spectrum, weights=self._modes)))
+
+    def width(self) -> float:
+        """The largest share of its stated width, at most 1, that the PSF can have."""
+        # An undersampled source's spectrum depends on its place in its pixel.
+        if not self.usable or self._widths.min() < 2:
+            return 1.0
+        busiest = np.argsort(-self._power[:, self._coarse].sum(axis=1))
+        busiest = busiest[: max(len(busiest) // 8, 4)]
+        power, error = self._typical(busiest)
+        noise = self._noise(busiest, self._passed(_NARROWEST))
+        noise = max(noise, float(np.median(self._finest[busiest])))
+        least = power * (1 - _SURE * error) - 1.5 * noise
+        most = (power - noise).clip(noise) + _SURE * error * power
+        for share in np.linspace(1, _NARROWEST, 16):
+            passed = self._passed(share)
+            if not np.any(self._beyond & (least / passed > (most / passed)[:, None])):
+                return float(share)
+        return 1.0

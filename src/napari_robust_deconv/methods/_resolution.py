@@ -1,0 +1,79 @@
+"""The finest resolution that the data support."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import fft, ndimage
+
+from ..calibration._calibration import Calibration
+from ..calibration._camera import Camera
+from ..data._points import Points, on_image
+from ..objective._psf_error import transfer_error
+
+SIGMA_PER_FWHM = 1 / np.sqrt(8 * np.log(2))
+#: In pixels: a point of this FWHM looks round wherever it lies, by the number of axes.
+_ROUND = {1: 1.8, 2: 1.8, 3: 1.5}
+#: As shares of the PSF's FWHM: the most for a point, and the most that the rest is smoothed by.
+_MOST_OF_PSF, _MOST_SMOOTHING = 0.75, 0.5
+#: A pixel has a width of its own, so a resolution of one pixel smooths by less than that.
+STATED, SMOOTHING = (1, 1.5, 1e9), (0.5, 1.5, 1e9)
+#: The prior fills in what the noise hides, down to this share of the noise's power.
+_NOISE_SHARE = 0.06
+
+
+def supported_resolution(
+    image: np.ndarray, points: Points | None, calibration: Calibration
+) -> tuple[float, ...]:
+    """The FWHM on each axis for a sharp `image` that holds these `points`.
+
+    Of the image's power P at each frequency, the data support the share
+
+        ρ = |H|² / (|H|² + |E|² + noise / P)
+
+    with H the transfer function and E its error. The Gaussian G is that with the least
+    Σ P (G − ρ)². Points, by their share of the finest detail, draw it to where they are round.
+    """
+    psf, noise = calibration.psfs[0], calibration.noise[0]
+    image = np.where(np.isin(image, calibration.defects[0].fills), np.nan, image)
+    if not np.isfinite(image).any():  # all is fill, or yet to be restored
+        return (1.0,) * image.ndim
+    variance = Camera(noise.sigma, noise.gain, noise.offset).variance(np.nanmean(image))
+    variance /= len(calibration.psfs)
+    image = np.nan_to_num(image - np.nanmean(image)).astype(float)
+    axes = [np.arange(n) / (2 * n) for n in image.shape]
+    gain = psf / psf.sum()
+    for f in axes:
+        gain = np.tensordot(gain, np.exp(-2j * np.pi * np.outer(np.arange(len(gain)), f)), (0, 0))
+    gain = np.abs(gain).astype(np.float32)
+    # That of the Gaussian with H's bandwidth, since a speckled PSF has no clear half maximum.
+    spreads = [np.average(np.broadcast_to(f**2, gain.shape), None, gain**2) for f in np.ix_(*axes)]
+    fwhm = 1 / (np.pi * SIGMA_PER_FWHM * np.sqrt(8 * np.maximum(spreads, 1e-6)))
+    radius = np.sqrt(sum(np.square(f * w) for f, w in zip(np.ix_(*axes), fwhm, strict=True)))
+    ring = (20 * radius).astype(int).ravel()
+    counts = np.maximum(np.bincount(ring), 1)
+
+    def in_rings(spectrum: np.ndarray) -> np.ndarray:
+        return np.bincount(ring, np.square(spectrum).ravel()) / counts
+
+    power = in_rings(fft.dctn(image, norm="ortho")) + np.finfo(float).tiny ** 0.5
+    passed, spread = in_rings(gain), 2 * (np.pi * SIGMA_PER_FWHM) ** 2 * in_rings(radius)
+    doubt = in_rings(transfer_error(gain, calibration.psf_error)) + _NOISE_SHARE * variance / power
+    # In a stack the prior rightly fills much that the PSF does not pass.
+    shares = np.linspace(0, _MOST_SMOOTHING if image.ndim < 3 else 0, 51)
+    misses = np.exp(-np.outer(shares**2, spread)) - passed / (passed + doubt)
+    widths = fwhm * shares[np.argmin(np.square(misses) @ (counts * power))]
+
+    points = points or Points.none(image.ndim)
+    points = points[on_image(points.position, image.shape) & (points.flux > 0)]
+    if len(points):
+        drawn = points.draw(image.shape)
+        wanted = np.minimum(np.maximum(_ROUND[image.ndim], fwhm / 3), _MOST_OF_PSF * fwhm)
+        wanted[:-2] = 0
+        fine = [
+            np.square(ndimage.laplace(part)).sum(dtype=float) for part in (drawn, image - drawn)
+        ]
+        own = np.average(points.size, 0, points.flux**2) / SIGMA_PER_FWHM**2
+        share = fine[0] / sum(fine)
+        widths -= share * (widths - wanted).clip(0)
+        widths = np.maximum(widths, share * np.sqrt((wanted**2 - own).clip(0)))
+    return tuple(np.round(np.interp(widths, SMOOTHING, STATED), 2).tolist())
