@@ -79,7 +79,7 @@ def test_a_points_layer_gives_light_curves(user, known_sources):
 
 
 def test_resolution_and_further_images_need_no_new_fit(user, tmp_path, monkeypatch):
-    image = user.add().data
+    image, user.dock.resolution.value = user.add().data, None
     restored = user.run()[0]
     sharp, expected = restored.data, deconvolve(image, PSF, lam=0.5, resolution=3)
     monkeypatch.setattr(_task, "restore", None)
@@ -143,7 +143,7 @@ def test_contrast_follows_the_resolution_until_the_user_sets_it(user):
 
 
 def test_point_sources_do_not_leave_the_rest_black(user):
-    source = user.add(star_field(hits=0)[0])
+    source, user.dock.resolution.value = user.add(star_field(hits=0)[0]), None
     restored = user.run()[0]
     assert restored.data.max() > 10 * source.contrast_limits[1]
     assert list(restored.contrast_limits) == list(source.contrast_limits)

@@ -2,12 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from enum import IntFlag
 
 import numpy as np
 from numpy.typing import ArrayLike
+
+#: A round source is cut off at this many standard deviations.
+GAUSSIAN_CUT = 5
+
+#: From sources' places and variances on an axis, and its length: their pixels and shares there.
+Profiles = Callable[[np.ndarray, np.ndarray, int], tuple[np.ndarray, np.ndarray]]
 
 
 def on_image(position: np.ndarray, shape: Sequence[int]) -> np.ndarray:
@@ -66,26 +72,41 @@ class Points:
 
     def draw(self, shape: Sequence[int]) -> np.ndarray:
         """An image of the sources that keeps each one's flux, centroid and size."""
+        return self._drawn(shape, _sharing)
+
+    def draw_round(self, shape: Sequence[int]) -> np.ndarray:
+        """An image of Gaussians whose variances are the sizes. It holds all their light."""
+        return self._drawn(shape, _gaussians)
+
+    def _drawn(self, shape: Sequence[int], profiles: Profiles) -> np.ndarray:
         image = np.zeros(shape, np.float32)
         points = self[on_image(self.position, shape) & np.isfinite(self.flux)]
         light, index = points.flux[:, None], np.zeros((len(points), 1), int)
         for place, size, length in zip(points.position.T, points.size.T, shape, strict=True):
-            low, part = np.divmod(place[:, None], 1)
-            # Sharing between two pixels spreads a source already; a Gaussian adds the rest.
-            rest = np.maximum(size[:, None] - part * (1 - part), 0)
-            reach = int(np.ceil(3.5 * np.sqrt(rest.max(initial=0))))
-            steps = np.arange(-reach, reach + 2)
-            # A narrow Gaussian's samples would have too little variance.
-            q = np.where(
-                rest < 0.25, rest / (2 - 2 * rest.clip(0, 0.25)), np.exp(-0.5 / (rest + 1e-9))
-            )
-            shares = (1 - part) * q ** np.square(steps) + part * q ** np.square(steps - 1)
-            shares /= shares.sum(axis=1, keepdims=True)
-            pixels = low.astype(int) + steps
-            shares *= (pixels >= 0) & (pixels < length)
+            pixels, shares = profiles(place[:, None], size[:, None], length)
             pixels = pixels.clip(0, length - 1)
-            count = (len(points), light.shape[1] * len(steps))
+            count = (len(points), light.shape[1] * pixels.shape[1])
             light = (light[..., None] * shares[:, None]).reshape(count)
             index = (index[..., None] * length + pixels[:, None]).reshape(count)
         np.add.at(image.reshape(-1), index, light)
         return image
+
+
+def _sharing(place: np.ndarray, size: np.ndarray, length: int) -> tuple[np.ndarray, np.ndarray]:
+    low, part = np.divmod(place, 1)
+    # Sharing between two pixels spreads a source already; a Gaussian adds the rest.
+    rest = np.maximum(size - part * (1 - part), 0)
+    reach = int(np.ceil(3.5 * np.sqrt(rest.max(initial=0))))
+    steps = np.arange(-reach, reach + 2)
+    # A narrow Gaussian's samples would have too little variance.
+    q = np.where(rest < 0.25, rest / (2 - 2 * rest.clip(0, 0.25)), np.exp(-0.5 / (rest + 1e-9)))
+    shares = (1 - part) * q ** np.square(steps) + part * q ** np.square(steps - 1)
+    pixels = low.astype(int) + steps
+    return pixels, shares / shares.sum(axis=1, keepdims=True) * (pixels >= 0) * (pixels < length)
+
+
+def _gaussians(place: np.ndarray, size: np.ndarray, length: int) -> tuple[np.ndarray, np.ndarray]:
+    reach = int(np.ceil(GAUSSIAN_CUT * np.sqrt(size.max(initial=0))))
+    pixels = np.rint(place).astype(int) + np.arange(-reach, reach + 1)
+    shares = np.exp(-0.5 * np.square(pixels - place) / size) * (pixels >= 0) * (pixels < length)
+    return pixels, shares / shares.sum(axis=1, keepdims=True)

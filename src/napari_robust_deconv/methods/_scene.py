@@ -60,12 +60,13 @@ def _given_lam(settings: Settings) -> float | None:
 def tune(
     observation: Observation, settings: Settings, calibration: Calibration, finish: bool = False
 ) -> Steps[Tuning]:
-    """Choose lambda, unless it is given, on the busiest patch of the scene.
+    """Choose the resolution, and lambda unless it is given, on the busiest patch of the scene.
 
     With `finish`, a patch that is the whole scene is restored too, which then costs little more.
     """
     lam = _given_lam(settings)
-    if lam is not None:
+    plane = settings.method == "auto" and len(observation.space) < 3
+    if lam is not None and not plane:
         return Tuning(lam)
     shape = tuning_shape(observation.space, calibration)
     if shape != observation.space:
@@ -76,9 +77,10 @@ def tune(
         settings = replace(settings, boundary="open")
     fit = _new_fit(observation, settings, calibration)
     yield from _without_snapshots(fit.prepare((0, 0.3)))
-    lam = yield from _without_snapshots(fit.choose_lam((0.3, 1)))
+    if lam is None:
+        lam = yield from _without_snapshots(fit.choose_lam((0.3, 1)))
     # A stack's last steps are slow, and do not change its resolution.
-    ends = finish or (settings.method == "auto" and len(shape) < 3)
+    ends = finish or plane
     result = (yield from _without_snapshots(fit.fit(lam, (1, 1)))) if ends else fit.result()
     widths = supported_resolution(result.image, result._points, calibration)
     kept = replace(result, ffts=0) if finish else None

@@ -16,5 +16,5 @@ class Tuning:
     ffts: int = 0
     #: The restored scene, if it was asked for and the choice was made on all of it.
     result: Result | None = None
-    #: The resolution that the data support at this lambda, if it was chosen.
+    #: The resolution that the data support; none for a stack whose lambda is given.
     widths: tuple[float, ...] = ()

@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,12 +14,9 @@ from scipy import ndimage
 from ..calibration._defects import Defects
 from ..data._arrays import load
 from ..data._observation import Region
-from ..data._points import Points, on_image
+from ..data._points import GAUSSIAN_CUT, Points, on_image
 from ..methods._resolution import SIGMA_PER_FWHM, SMOOTHING, STATED
 from ..tiling._grid import inside, with_halo
-
-#: The Gaussian is cut off at this many standard deviations.
-_CUT = 5
 
 
 def at_resolution(
@@ -32,27 +30,20 @@ def at_resolution(
     sigma = SIGMA_PER_FWHM * np.array(fwhm)
     points = points[np.isfinite(points.flux)]
     largest = np.sqrt(sigma**2 + points.size.max(axis=0, initial=0))
-    reach = [math.ceil(_CUT * width) + 1 for width in largest]
+    reach = [math.ceil(GAUSSIAN_CUT * width) + 1 for width in largest]
     wide = with_halo(region, [far + 1 for far in reach], scene.shape)
     image = np.asarray(load(scene[wide]))
     points = points.shifted([-part.start for part in wide])
     points = points[on_image(points.position, image.shape)]
     extended = image - points.draw(image.shape)
     smoothing = SIGMA_PER_FWHM * np.interp(fwhm, STATED, SMOOTHING)
-    smoothed = functools.partial(ndimage.gaussian_filter, sigma=smoothing, truncate=_CUT)
+    smoothed = functools.partial(ndimage.gaussian_filter, sigma=smoothing, truncate=GAUSSIAN_CUT)
     fill = defects.filled(image, np.isfinite(image))
     smooth = smoothed(extended * ~fill)
     if fill.any():
         smooth /= np.maximum(smoothed(np.float32(~fill)), 1e-6)
-    widths = np.sqrt(smoothing**2 + points.size).clip(sigma)
-    for position, flux, own in zip(points.position, points.flux, widths, strict=True):
-        box, lines = [], []
-        for centre, width, far, length in zip(position, own, reach, image.shape, strict=True):
-            pixels = np.arange(max(round(centre) - far, 0), min(round(centre) + far + 1, length))
-            line = np.exp(-0.5 * ((pixels - centre) / width) ** 2)
-            box.append(slice(pixels[0], pixels[-1] + 1))
-            lines.append(line / line.sum())
-        smooth[*box] += flux * functools.reduce(np.multiply.outer, lines)
+    sizes = np.maximum(smoothing**2 + points.size, sigma**2)
+    smooth += replace(points, size=sizes).draw_round(image.shape)
     smooth[fill] = image[fill]
     if defects.clip:
         np.maximum(smooth, defects.clip.level, out=smooth)

@@ -26,7 +26,7 @@ from ..methods._tuning import Tuning
 from ..tiling._allocator import release_freed_memory
 from ..tiling._canvas import Canvas, Record
 from ..tiling._cluster import cluster_client, run_on_cluster, thread_memory
-from ..tiling._grid import fitted_region, halo_for
+from ..tiling._grid import fitted_region, halo_for, inside, with_halo
 from ..tiling._joins import Feather, neighbours
 from ..tiling._memory import ResultTooLarge, format_size, parse_size
 from ..tiling._pieces import unfitted
@@ -54,6 +54,9 @@ READ, CALIBRATED, TUNED, RESTORED = 0.01, 0.05, 0.15, 0.97
 
 #: The most channels whose tuning keeps its result. Each takes a few MB that no plan counts.
 _MOST_HELD = 4
+
+#: Pixels round a cutout whose light a resolution brings into it.
+_CUTOUT_MARGIN = 4
 
 _UNKNOWN_NOISE = Noise(math.nan, math.nan, math.nan, math.nan, {})
 
@@ -107,7 +110,9 @@ class Run:
         self._draft: tuple[Task, Progress] | None = None
         self._calibrations: dict[int, Calibration] = {}
         self._tunings: dict[int, Tuning] = {}
-        core = cutout.core if cutout else tuple(slice(0, length) for length in dataset.space)
+        core = tuple(slice(0, length) for length in dataset.space)
+        if cutout:
+            core = with_halo(cutout.core, [_CUTOUT_MARGIN] * len(core), dataset.space)
         self._tiles = [(scene, core) for scene in (cutout.memos if cutout else dataset.scenes)]
         self._channels = list(dict.fromkeys(scene.channel for scene, _ in self._tiles))
         self._result: Result | None = None
@@ -401,11 +406,7 @@ class Run:
     def _widths(self, sharp: Products) -> Widths:
         """Each channel's typical time point sets the resolution of all; in a cutout, its own."""
         typical = [self._estimates.typical(self.dataset, c) for c in self._calibrations]
-        tuned = {
-            channel: tuning.widths
-            for channel, tuning in self._tunings.items()
-            if self.dataset.settings_for(channel).lam == "gcv"
-        }
+        tuned = {channel: tuning.widths for channel, tuning in self._tunings.items()}
         return sharp.wanted_widths(
             list(self._cutout.memos) if self._cutout else typical, self._box(), tuned
         )
@@ -415,6 +416,13 @@ class Run:
 
     def _gather(self, products: Products, tiles: Mapping[int, Record], finished: bool) -> Result:
         dataset, arrays = self.dataset, products.arrays
+        if self._cutout:
+            part: list[slice] = [slice(None)] * len(dataset.shape)
+            for axis, side in zip(
+                dataset.space_axes, inside(self._cutout.core, self._tiles[0][1]), strict=True
+            ):
+                part[axis] = side
+            arrays = {role: array[:, *part] for role, array in arrays.items()}
         records = [tiles[number] for number in sorted(tiles)]
         by_channel = {record.channel: record for record in records}
         lams, curves = [], []

@@ -27,8 +27,10 @@ def as_points(
     flags[~(on_image(centres - core, space) & on_image(centres + core, space))] |= Flag.EDGE
     shape = stars.shape
     if len(space) < 3:
-        # Nor that it is smaller than they tell. A stack's shapes are too uncertain for this.
-        shape = stars.own_shape.clip(0, 1.5) + np.minimum(stars.shape_err, 1) / 2
+        # Among structure, a source that might have some size most likely has. A stack's shapes
+        # are too uncertain for this.
+        likely = stars.own_shape.clip(0, 1.5) + np.minimum(stars.shape_err, 1)
+        shape = np.where(stars.uneven[:, None, None], likely, shape)
     size = own_sizes(shape, sd := fwhm / FWHM_PER_SD)
     # A picture should claim no more of a faint source's place than the data tell.
     size += np.square(np.minimum(stars.position_err, sd))
