@@ -147,3 +147,17 @@ def test_point_sources_do_not_leave_the_rest_black(user):
     restored = user.run()[0]
     assert restored.data.max() > 10 * source.contrast_limits[1]
     assert list(restored.contrast_limits) == list(source.contrast_limits)
+
+
+def test_the_resolution_is_automatic_at_first_shown_and_can_be_switched_off(user):
+    image, field = user.add().data, user.dock.resolution
+    restored, expected = user.run()[0], deconvolve(image, PSF, lam=0.5)
+    np.testing.assert_array_equal(restored.data, expected.image)
+    assert (field.auto.value, field.value) == (True, expected.resolution)
+    for switch, resolution in ((field.off, None), (field.auto, "auto")):
+        switch.native.click()
+        user.wait()
+        assert field.off.value != field.auto.value
+        expected = deconvolve(image, PSF, lam=0.5, resolution=resolution)
+        np.testing.assert_array_equal(restored.data, expected.image)
+        np.testing.assert_array_equal(copied_python(user).image, expected.image)

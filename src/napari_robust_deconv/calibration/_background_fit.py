@@ -119,15 +119,28 @@ def fit_background(
         # The wings' light is only roughly known, and is no reason to go below no light at all.
         highest = max(highest, min(zero_light, darkest - 0.05 * (middle - low)))
         # In a crowded field of stars the darkest cells are nearly empty, and a lower floor rings.
-        if high - middle > _CROWDED * (middle - low):
-            return BackgroundMesh.flat(highest, means.ndim)
-        return BackgroundMesh.flat(min(max(zero_light, lowest), highest), means.ndim)
+        crowded = high - middle > _CROWDED * (middle - low)
+        level = highest if crowded else min(max(zero_light, lowest), highest)
+        if means.ndim == 3:
+            level = max(level, _stray_light(cleaned[seen], zero_light))
+        return BackgroundMesh.flat(level, means.ndim)
     points = [k if k < 3 else _MESH_POINTS_PER_KNOT * (k - 2) + 9 for k in best.shape]
     centres = tuple(
         (np.linspace(0, n - 1, p) + 0.5) * c - 0.5
         for n, p, c in zip(means.shape, points, cell, strict=True)
     )
     return BackgroundMesh(Surface(best.shape, points).values(best), centres)
+
+
+def _stray_light(cells: np.ndarray, zero_light: float) -> float:
+    """The even glow of a stack whose haze leaves no cell empty.
+
+    Left in the scene, it is dug away beside each bright object, as a moat. A level that is much of
+    the brightest is no glow, but a sample with holes in it.
+    """
+    dim, faint, bright = np.quantile(cells, [0.05, 0.2, 0.99]) - zero_light
+    glow = dim - (faint - dim) / 2
+    return float(zero_light + glow * (1 - glow / bright) ** 2) if 0 < glow < bright else -np.inf
 
 
 def _empty_sky(means: np.ndarray, errors: np.ndarray) -> np.ndarray | None:

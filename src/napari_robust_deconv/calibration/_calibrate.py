@@ -46,7 +46,7 @@ def calibrate(
                 raise
             frames.append(frames[0])
             blank.append(f)
-    noise, background, saturation, defects, busiest, unseen, maps, widths, depths, stretched = zip(
+    noise, background, saturation, defects, busiest, unseen, maps, widths, depths, processing = zip(
         *frames, strict=True
     )
     if like is not None:
@@ -69,7 +69,7 @@ def calibrate(
         psf_error=psf_error if settings.psf_error is None else settings.psf_error,
         psf_widths=widths,
         depth=depths[0],
-        stretched=stretched[0],
+        processing=processing[0],
         blank=tuple(blank),
     )
     if count > 1:

@@ -61,8 +61,8 @@ class Calibration:
     psf_widths: tuple[float, ...] = ()
     #: How far below the background the scene may go, in the first frame's electrons.
     depth: float = 0.0
-    #: The first frame's noise falls where it is bright, as no detector's does.
-    stretched: bool = False
+    #: The first frame's `NoiseCurve.processing`.
+    processing: str = ""
     #: The frames that show nothing of the scene, and are ignored.
     blank: tuple[int, ...] = ()
 

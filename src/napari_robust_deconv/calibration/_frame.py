@@ -65,7 +65,7 @@ class Frame(NamedTuple):
     psf_width: float
     #: How far below the background the scene may go, in electrons.
     depth: float
-    stretched: bool
+    processing: str
 
 
 class FrameCalibrator:
@@ -134,7 +134,7 @@ class FrameCalibrator:
             self.map,
             self.curve.psf_width if self.curve else 1.0,
             depth,
-            bool(self.curve and self.curve.falls),
+            self.curve.processing if self.curve else "",
         )
 
     def _region(self, part: Region) -> Region:

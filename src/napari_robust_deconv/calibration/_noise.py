@@ -29,6 +29,8 @@ _OVERLAP = 2.3
 #: second term keeps the long tail of few photons, and that of an EMCCD or a photomultiplier.
 _HIT_SIGMAS, _HIT_PHOTONS = 4.5, 5.0
 _MOST_ROUNDS = 8
+#: In FWHM: a block this wide shows where the PSF's passband ends.
+_WIDE_BLOCK = 14
 #: A sample's rows: the level round its footprint and within it, its squared difference, its
 #: roughness, the share of the lowest value in it, and its worst excess beyond the first limit.
 _ROUND, _LEVEL, _SQUARE, _ROUGHNESS, _AT_LOWEST, _EXCESS = range(6)
@@ -102,7 +104,8 @@ def measure_noise(
                 slope, _, error = curve.fit()
                 if slope > 2 * error:
                     break
-    curve = replace(curve, psf_width=1.0 if shared else spectra.width())
+    width = 1.0 if shared else Spectra(mended, psf, _WIDE_BLOCK).width()
+    curve = replace(curve, psf_width=width, sharpened=spectra.is_sharpened())
     return curve.with_shared(shared, shared_along_z(mended))
 
 

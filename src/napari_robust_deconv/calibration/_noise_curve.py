@@ -64,6 +64,7 @@ class NoiseCurve:
     clip: Clip | None = None
     #: The largest share of its stated width that the PSF can have.
     psf_width: float = 1.0
+    sharpened: bool = False
 
     @property
     def typical(self) -> tuple[float, float]:
@@ -73,11 +74,12 @@ class NoiseCurve:
         return float(self.levels[middle]), float(self.variances[middle])
 
     @property
-    def falls(self) -> bool:
-        """Whether bright parts are far less noisy than the typical level."""
-        bright = self.levels > self.typical[0]
-        most = (self.variances * (1 + 3 * self.errors))[bright]
-        return not self.noiseless and int(np.count_nonzero(most < self.typical[1] / 2)) > 1
+    def processing(self) -> str:
+        """What the noise shows to have been done to the image: "stretched", "sharpened" or ""."""
+        most = (self.variances * (1 + 3 * self.errors))[self.levels > self.typical[0]]
+        if not self.noiseless and np.count_nonzero(most < self.typical[1] / 2) > 1:
+            return "stretched"
+        return "sharpened" * self.sharpened
 
     def at(self, levels: np.ndarray) -> np.ndarray:
         """The variance, between the groups."""

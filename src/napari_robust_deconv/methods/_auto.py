@@ -11,7 +11,7 @@ import numpy as np
 from ..calibration._psf_check import half_maximum_widths
 from ..data._result import GcvCurve, Result, Steps
 from ..objective._objective import RootObjective
-from ..objective._outliers import OutlierSearch
+from ..objective._outliers import OutlierSearch, local_scatter
 from ..objective._poisson import PoissonLikelihood
 from ..objective._psf_error import USUAL_PSF_ERROR, PsfError
 from ..operators._filters import smoothed
@@ -156,6 +156,10 @@ class AutoFit:
         self.piloted, self.sound, objective = True, self.sound >= 0.5, self.objective
         self.sources.finish()
         self.outliers.finish()
+        if descent.u.ndim < 3:  # A stack's pilot is too rough to show this.
+            # Where no scene explains the data, the noise is larger than its model says.
+            z = self.likelihood.counts.excess(objective.m) / np.sqrt(objective.m)
+            self.likelihood.w = self.likelihood.w / local_scatter(z, self.sound, descent.u.ndim)
         # In a stack the term also holds back the cone that the prior has to fill, and costs more
         # than the usual error does.
         epsilon = self.problem.psf_error - USUAL_PSF_ERROR * (descent.u.ndim == 3)

@@ -17,8 +17,11 @@ _ROUND = {1: 1.8, 2: 1.8, 3: 1.5}
 _MOST_OF_PSF, _MOST_SMOOTHING = 0.75, 0.5
 #: A pixel has a width of its own, so a resolution of one pixel smooths by less than that.
 STATED, SMOOTHING = (1, 1.5, 1e9), (0.5, 1.5, 1e9)
+#: In square pixels: the variance that the sharp image gives a point between two pixels. A size
+#: up to this is as likely the PSF's error.
+UNSEEN_SIZE = 0.25
 #: The prior fills in what the noise hides, down to this share of the noise's power.
-_NOISE_SHARE = 0.06
+_NOISE_SHARE = 0.02
 
 
 def supported_resolution(
@@ -37,9 +40,11 @@ def supported_resolution(
     image = np.where(np.isin(image, calibration.defects[0].fills), np.nan, image)
     if not np.isfinite(image).any():  # all is fill, or yet to be restored
         return (1.0,) * image.ndim
-    variance = Camera(noise.sigma, noise.gain, noise.offset).variance(np.nanmean(image))
-    variance /= len(calibration.psfs)
-    image = np.nan_to_num(image - np.nanmean(image)).astype(float)
+    level = np.nanmean(image)
+    image = np.nan_to_num(image - level).astype(float)
+    # The noise that counts is that where the detail is.
+    level += np.average(image, weights=np.square(image) + np.finfo(float).tiny ** 0.5)
+    variance = Camera(noise.sigma, noise.gain, noise.offset).variance(level) / len(calibration.psfs)
     axes = [np.arange(n) / (2 * n) for n in image.shape]
     gain = psf / psf.sum()
     for f in axes:
@@ -68,11 +73,11 @@ def supported_resolution(
     if len(points):
         drawn = points.draw(image.shape)
         wanted = np.minimum(np.maximum(_ROUND[image.ndim], fwhm / 3), _MOST_OF_PSF * fwhm)
-        wanted[:-2] = 0
+        wanted[:-2] = fwhm[:-2] / 3  # Depth is not looked at for roundness.
         fine = [
             np.square(ndimage.laplace(part)).sum(dtype=float) for part in (drawn, image - drawn)
         ]
-        own = np.average(points.size, 0, points.flux**2) / SIGMA_PER_FWHM**2
+        own = np.average((points.size - UNSEEN_SIZE).clip(0), 0, points.flux**2) / SIGMA_PER_FWHM**2
         share = fine[0] / sum(fine)
         widths -= share * (widths - wanted).clip(0)
         widths = np.maximum(widths, share * np.sqrt((wanted**2 - own).clip(0)))

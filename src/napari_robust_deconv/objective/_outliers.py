@@ -84,7 +84,7 @@ class OutlierSearch:
     def _lacks_halo(self, at: Planes, data: np.ndarray, around: np.ndarray) -> np.ndarray:
         ndim, valid, base = self._ndim, self.counts.valid[at], self.counts.base[at]
         excess = (data - around) * valid
-        scatter = _scatter(excess / np.sqrt(around), valid, ndim)
+        scatter = local_scatter(excess / np.sqrt(around), valid, ndim)
         bright = excess > self._least_z * np.sqrt(_tail_variance(around, excess, scatter))
         bright &= excess > _AIRY_RING * extreme(excess, np.maximum, self._radius + 1, ndim)
         # The darkest level near an object is its own halo, so the floor is sought far off.
@@ -152,7 +152,7 @@ class OutlierSearch:
         """`rise` is the height of a fitted m above its surroundings."""
         counts, ndim = self.counts[at], self._ndim
         valid, excess = counts.valid, counts.excess(m)
-        variance = _tail_variance(m, excess, _scatter(excess / np.sqrt(m), valid, ndim))
+        variance = _tail_variance(m, excess, local_scatter(excess / np.sqrt(m), valid, ndim))
         z = excess / np.sqrt(variance) * ~counts.trusted
         suspect = z > self._least_z
         hit, beyond_fit = suspect & self._haloless[at], z
@@ -199,7 +199,7 @@ def _tail_variance(m: np.ndarray, excess: np.ndarray, scatter: np.ndarray) -> np
     return np.asarray(scatter * (m + np.maximum(excess, 0) / 3))
 
 
-def _scatter(z: np.ndarray, valid: np.ndarray, ndim: int) -> np.ndarray:
+def local_scatter(z: np.ndarray, valid: np.ndarray, ndim: int) -> np.ndarray:
     """The factor, at least 1, by which the pixels round each one vary more than the model says.
 
     It is read from the negative z, which hits do not cause.

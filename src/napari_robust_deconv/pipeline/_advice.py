@@ -16,7 +16,7 @@ from ._evidence import FAR, Evidence
 
 #: Shares of the pixels: more than this far from the model, or rejected, is worth a word.
 _MOST_FAR, _MOST_REJECTED = 0.005, 0.07
-#: The method allows for a fit that misses up to this share of the image's detail.
+#: The method allows for a fit that misses up to this share of the image's detail, or pixels.
 _MOST_MISFIT = 0.15
 #: A mask that hides more than this is more likely a mistake.
 MOST_IGNORED = 0.95
@@ -61,7 +61,8 @@ def judge(
     if found.width < 0.85:
         advice["psf_wide"] = (
             f"The PSF is too wide: the brightest sources are about {1 - found.width:.0%} narrower "
-            "than it. Use a narrower PSF, or have one measured from this image."
+            "than it. Use a narrower PSF, or have one measured from this image. If the image was "
+            "already deconvolved, use the raw one."
         )
     elif found.round_hits and (
         2 * found.round_hits > found.hits + 1 or found.round_flux > max(found.flux_model, 0) / 2
@@ -115,22 +116,22 @@ def _on_residuals(
             "residuals. Lower lambda, or have it chosen."
         }
     poor = (far > _MOST_FAR and found.far >= 20) or spread > 1.4 + doubt
-    if poor and found.misfit > _MOST_MISFIT and not explained:
+    if poor and max(found.misfit, far) > _MOST_MISFIT and not explained:
         return _on_misfit(found.misfit, widths)
     return {}
 
 
 def _on_misfit(share: float, widths: Sequence[float]) -> dict[str, str]:
     """`widths` are the PSF's FWHM."""
-    sign = f"The fit misses {share:.0%} of the image's detail"
+    sign = f"The residuals go beyond the noise: the fit misses {share:.0%} of the image's detail"
     if (across := max(widths[-2:], default=math.inf)) < NARROWEST_FWHM:
         return {
-            "undersampled": f"{sign}, which is undersampled: the PSF is only {across:.1f} pixels "
+            "undersampled": f"{sign}. It is undersampled, as the PSF is only {across:.1f} pixels "
             "wide. Record it with smaller pixels, or give several shifted frames."
         }
     if len(widths) == 3 and widths[0] < NARROWEST_FWHM:
         return {
-            "coarse_z": f"{sign}, and its z step is too coarse: the PSF is only {widths[0]:.1f} "
+            "coarse_z": f"{sign}. Its z step is too coarse, as the PSF is only {widths[0]:.1f} "
             "planes deep. Record it with a finer step, or restore each plane with a 2-D PSF."
         }
     return {

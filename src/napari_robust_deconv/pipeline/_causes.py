@@ -18,16 +18,20 @@ _HARMLESS = 0.4
 _AGREEMENT = 0.75
 _PARTS, _SMOOTHING = 4, 1.5
 
+_ON_PROCESSING = {
+    "stretched": "The image is not linear: its bright parts are less noisy than its faint ones, as "
+    "after a stretch or denoising. Fluxes and shapes will be wrong. Restore the linear image, and "
+    "stretch the result.",
+    "sharpened": "The image has already been deconvolved or sharpened: its noise is strongest at "
+    "fine scales. A second pass turns that into speckle. Restore the raw image.",
+}
+
 
 def causes(observation: Observation, calibration: Calibration) -> dict[str, str]:
     """Advice on the first frame, by the name of its cause."""
     advice, space = {}, observation.frame_grids[0].shape
-    if calibration.stretched:
-        advice["stretched"] = (
-            "The image is not linear: its bright parts are less noisy than its faint ones, as "
-            "after a stretch or denoising. Fluxes and shapes will be wrong. Restore the linear "
-            "image, and stretch the result."
-        )
+    if calibration.processing:
+        advice[calibration.processing] = _ON_PROCESSING[calibration.processing]
     if len(space) < 2 or min(space[-2:]) < 32:
         return advice
     region = around(calibration.busiest[0], patch_shape(space, _PIXELS), space)

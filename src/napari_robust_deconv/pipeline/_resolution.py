@@ -15,7 +15,7 @@ from ..calibration._defects import Defects
 from ..data._arrays import load
 from ..data._observation import Region
 from ..data._points import GAUSSIAN_CUT, Points, on_image
-from ..methods._resolution import SIGMA_PER_FWHM, SMOOTHING, STATED
+from ..methods._resolution import SIGMA_PER_FWHM, SMOOTHING, STATED, UNSEEN_SIZE
 from ..tiling._grid import inside, with_halo
 
 
@@ -42,7 +42,7 @@ def at_resolution(
     smooth = smoothed(extended * ~fill)
     if fill.any():
         smooth /= np.maximum(smoothed(np.float32(~fill)), 1e-6)
-    sizes = np.maximum(smoothing**2 + points.size, sigma**2)
+    sizes = np.maximum(points.size + (smoothing**2 - UNSEEN_SIZE).clip(0), sigma**2)
     smooth += replace(points, size=sizes).draw_round(image.shape)
     smooth[fill] = image[fill]
     if defects.clip:

@@ -14,9 +14,6 @@ from ._radial import disc_sums, pixel_means, table_radii
 _RADIAL_STEPS = 40  # for each wavelength / NA; linear interpolation is then good to 0.1%
 _AIRY_UNIT = 1.22  # wavelengths / NA
 
-#: A model for a stack reaches at most so many axial FWHM.
-_MOST_HAZE = 60
-
 
 def widefield(
     *,
@@ -209,12 +206,9 @@ def two_photon(
 def hazy_shape(
     stack_shape: Sequence[int], na: float, wavelength: float, voxel: Sequence[float], index: float
 ) -> tuple[int, ...]:
-    """A PSF shape that carries haze across a stack, within a size that is still quick to use.
-
-    Haze that the PSF leaves out would be restored as a glow, with a dark moat round its source.
-    """
+    """A PSF shape that carries haze across a stack, within a size that is still quick to use."""
     optics = _Optics.checked(Lens.checked(na, index, None, 0.0, False), wavelength, voxel)
-    reach = optics.cone(min((stack_shape[0] - 1) * optics.voxel[0], _MOST_HAZE * optics.axial_fwhm))
+    reach = optics.cone(min((stack_shape[0] - 1) * optics.voxel[0], 30 * optics.axial_fwhm))
     halves = zip(optics.half_widths(reach), stack_shape, strict=True)
     return array_shape(None, [min(half - 1e-9, size - 1) for half, size in halves])
 
