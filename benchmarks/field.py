@@ -7,6 +7,7 @@ It prints a table, and writes to the output folder:
   figures.json   for a later run's --against
   arrays/        each result, mask and residuals
 
+The random sweep runs with --only sweep, and on the pictures set aside with --only aside.
 Real images are read from ../shared/data. To add a case, see simulated.py, real_sky.py or
 real_cells.py in field_suite/.
 """
