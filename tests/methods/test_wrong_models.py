@@ -61,6 +61,14 @@ def test_no_kind_of_wrong_model_shatters_the_picture(kind):
         assert error < 1.15 * measure.best_richardson_lucy(problem)
 
 
+@pytest.mark.parametrize("step", [20, 28, 32])
+def test_the_gaps_in_a_regular_patterns_spectrum_do_not_narrow_a_right_psf(step):
+    truth, kernel = np.full((96, 96), 100.0), psf.gaussian(4)
+    truth[10::step, 10::step] = 7e4
+    image = scenes.observe(truth, kernel, np.random.default_rng(0)).image
+    assert deconvolve(image, kernel, lam=1).psf.max() == pytest.approx(kernel.max(), rel=1e-3)
+
+
 def test_a_psf_that_is_too_wide_is_narrowed_without_stars_but_not_past_the_truth():
     scene = threads(0)
     with pytest.warns(DeconvolutionWarning, match="narrowed"):

@@ -70,8 +70,10 @@ def measure_noise(
     )
     excess = np.concatenate([piece.excess[piece.valid] for piece in pieces])
     limits = _hit_limits(levels, excess, curve.quantum)
+    count = values.size
+    del values, levels, excess
     samples = np.hstack([piece.samples(THIRD, limits, curve.lowest) for piece in pieces])
-    if samples.shape[1] < min(400, values.size // 10):
+    if samples.shape[1] < min(400, count // 10):
         samples = np.hstack([piece.samples(_FIRST, limits, curve.lowest) for piece in pieces])
     kept = samples[:, samples[_EXCESS] == 0]
     if kept.shape[1] < 8:

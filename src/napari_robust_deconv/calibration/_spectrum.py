@@ -21,7 +21,7 @@ from typing import Any
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
-from scipy import fft, optimize
+from scipy import fft, optimize, sparse
 from scipy.special import chdtri
 
 from ..data._regions import middle
@@ -54,6 +54,8 @@ _HUMP, _WIDE_HUMP = 1.2, 0.05
 #: The share of the pixels that count as quiet.
 _QUIET = 0.25
 _BLOCKS_IN_GROUP, _MOST_GROUPS = 25, 4
+#: In bands: half the widest gap in the spectrum of a regular pattern.
+_GAP = 4
 
 
 @dataclass(frozen=True)
@@ -145,12 +147,12 @@ class Spectra:
         sector = np.where(scaled.max(axis=1) > _NEAR_AXIS * radius, scaled.argmax(axis=1), -1)
         bands = np.column_stack([(radius / max(self._widths / sides)).astype(int), sector])
         bands, band = np.unique(bands, axis=0, return_inverse=True)
-        members = band.ravel() == np.arange(len(bands))[:, None]
         #: Whether the column's band lies further out than the row's, in the same direction.
         self._beyond = (bands[:, 0] > bands[:, :1]) & (bands[:, 1] == bands[:, 1:])
+        self._near = (abs(bands[:, 0] - bands[:, :1]) <= _GAP) & (bands[:, 1] == bands[:, 1:])
         self._coarse = bands[:, 0] < bands[0, 0] + 3
-        self._modes = members.sum(axis=1)
-        self._means = members / self._modes[:, None]
+        self._modes = np.bincount(band := band.ravel())
+        self._means = sparse.csr_array((1 / self._modes[band], (band, np.arange(len(band)))))
         # The band of third differences, in which the noise curve is measured.
         finest = np.prod([np.sin(np.pi * f) ** 6 for f in frequencies[-2:]], axis=0).ravel()
         self._levels = blocks.reshape(len(blocks), -1).mean(axis=1)
@@ -297,6 +299,8 @@ class Spectra:
         most = (power - noise).clip(noise) + _SURE * error * power
         for share in np.linspace(1, _NARROWEST, 16):
             passed = self._passed(share)
-            if not np.any(self._beyond & (least / passed > (most / passed)[:, None])):
+            # A regular pattern has gaps in its spectrum, so a band is judged by its neighbours too.
+            highest = np.max(self._near * most / passed, axis=1)
+            if not np.any(self._beyond & (least / passed > highest[:, None])):
                 return float(share)
         return 1.0

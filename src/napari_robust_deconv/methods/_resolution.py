@@ -21,7 +21,7 @@ STATED, SMOOTHING = (1, 1.5, 1e9), (0.5, 1.5, 1e9)
 #: up to this is as likely the PSF's error.
 UNSEEN_SIZE = 0.25
 #: The prior fills in what the noise hides, down to this share of the noise's power.
-_NOISE_SHARE = 0.02
+_NOISE_SHARE = 0.01
 
 
 def supported_resolution(
