@@ -20,7 +20,7 @@ from napari_robust_deconv.data._observation import Observation
 from napari_robust_deconv.data._result import finish
 from napari_robust_deconv.data._settings import Settings
 from napari_robust_deconv.methods._refine import refine
-from napari_robust_deconv.psf._pupil import Pupil
+from napari_robust_deconv.optics._pupil import Pupil
 
 SHAPE = {"fwhm": 3.4, "ratio": 0.8, "angle": 0.5}
 TRUE, WIDE = moffat_at(**SHAPE), psf.moffat(1.2 * 3.4)

@@ -8,16 +8,16 @@ from psf_fields import errors, nuclei_field, star_field
 from napari_robust_deconv import DeconvolutionWarning, psf
 from napari_robust_deconv.data._settings import Settings
 from napari_robust_deconv.io._image_file import ImageFile
+from napari_robust_deconv.optics._profile import widths
 from napari_robust_deconv.pipeline._auto_psf import PsfNeeded, automatic_psfs
 from napari_robust_deconv.pipeline._open import open_image
-from napari_robust_deconv.psf._profile import widths
 
 GALAXY = star_field(1, stars=0, galaxies=1, size=80, saturate=0, hits=0, flux=(1e5, 2e5)).image
 LENS = {"na": 1.2, "wavelength": 0.52, "immersion_index": 1.333}
 
 
 def automatic(image):
-    return automatic_psfs([image], Settings())
+    return [found[:2] for found in automatic_psfs([image], Settings())]
 
 
 def exposure(data, *cards):

@@ -6,9 +6,9 @@ from scipy.signal import fftconvolve
 from napari_robust_deconv import deconvolve
 from napari_robust_deconv.data._settings import Settings
 from napari_robust_deconv.io._image_file import ImageFile
+from napari_robust_deconv.optics._profile import widths
 from napari_robust_deconv.pipeline._request import Request, prepare
 from napari_robust_deconv.psf import gaussian
-from napari_robust_deconv.psf._profile import widths
 
 PSF = gaussian(4, shape=(17, 17))
 SKY, FLUX = np.array([300.0, 500.0, 150.0]), np.array([9e4, 6e4, 2e4])

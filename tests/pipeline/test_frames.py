@@ -10,12 +10,12 @@ from scipy import ndimage
 from tile_helpers import run_of, stalling_after
 
 from napari_robust_deconv import deconvolve
-from napari_robust_deconv.calibration._psf_check import half_maximum_widths
 from napari_robust_deconv.cli import main
 from napari_robust_deconv.data._result import finish
 from napari_robust_deconv.data._settings import Settings
 from napari_robust_deconv.io._image_file import ImageFile
 from napari_robust_deconv.io.zarr._read import read_zarr_pyramids
+from napari_robust_deconv.optics._profile import half_maximum_widths
 from napari_robust_deconv.pipeline._estimates import Estimates
 from napari_robust_deconv.pipeline._request import Request, prepare
 from napari_robust_deconv.pipeline._run import Cutout

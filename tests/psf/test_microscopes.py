@@ -5,8 +5,8 @@ import pytest
 from scipy import signal
 
 from napari_robust_deconv import psf
-from napari_robust_deconv.psf._lens import Lens
-from napari_robust_deconv.psf._spec import psf_from_spec
+from napari_robust_deconv.optics._lens import Lens
+from napari_robust_deconv.optics._spec import psf_from_spec
 
 psfmodels = pytest.importorskip("psfmodels")
 

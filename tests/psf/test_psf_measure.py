@@ -10,8 +10,8 @@ from scipy import ndimage
 from skimage import data
 
 from napari_robust_deconv import DeconvolutionWarning, psf
-from napari_robust_deconv.psf import _sample
-from napari_robust_deconv.psf._profile import widths
+from napari_robust_deconv.measure import _sample
+from napari_robust_deconv.optics._profile import widths
 
 SMALL = {"stars": 12, "size": 128, "saturate": 2}
 

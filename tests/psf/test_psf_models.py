@@ -6,7 +6,7 @@ from astropy.convolution import discretize_model
 from astropy.modeling import models
 
 from napari_robust_deconv import DeconvolutionWarning, psf
-from napari_robust_deconv.psf._spec import is_spec, psf_from_spec
+from napari_robust_deconv.optics._spec import is_spec, psf_from_spec
 
 OIL = {"na": 1.4, "wavelength": 0.52, "immersion_index": 1.515}
 

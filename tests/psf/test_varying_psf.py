@@ -10,7 +10,7 @@ from napari_robust_deconv import DeconvolutionWarning, deconvolve, psf
 from napari_robust_deconv.cli import main
 from napari_robust_deconv.io._read import read_image
 from napari_robust_deconv.operators._varying import blur_for
-from napari_robust_deconv.psf._spec import psf_from_spec
+from napari_robust_deconv.optics._spec import psf_from_spec
 
 SIZE = 160
 PLACES = np.random.default_rng(0).uniform(0.05, 0.95, (20, 2))

@@ -68,7 +68,9 @@ def test_a_close_pair_on_a_galaxy_is_split_and_leaves_no_dark_ring():
 )
 def test_what_is_extended_does_not_break_into_points(subject, optics, photons):
     problem = Simulation(subject, optics, photons, 5)(np.random.default_rng(5))
-    assert len(deconvolve(problem.image, problem.psf, lam=0.3).sources) <= 3
+    table = deconvolve(problem.image, problem.psf, lam=0.3).sources
+    # Compact galaxies have rows, with their sizes.
+    assert len(table[table["size"] < 1] if subject is objects.galaxies else table) <= 3
 
 
 def test_a_mottled_scene_gives_no_faint_false_points():

@@ -78,7 +78,7 @@ def test_widths_blur_each_axis_in_turn_and_slopes_from_midway_are_exact():
     psf = np.exp(-np.sum((np.indices((11, 11, 11)) - 5) ** 2, axis=0) / 2)
     stars, widths = Stars.at(np.full((1, 3), 8.0), 1.0), np.array([0.5, 0.0, 0.2])
     imager, exact = Imager(Blur([psf], (17,) * 3, "open"), 0), np.pad(psf, 3)
-    for axis, v in enumerate(widths * np.square(imager.fwhm / 2.355)):
+    for axis, v in enumerate(widths * np.square(imager.fwhm / np.sqrt(8 * np.log(2)))):
         exact = ndimage.correlate1d(exact, [v / 2, 1 - v, v / 2], axis)
     stars.shape[0] = np.diag(widths)
     assert np.allclose(light_of(psf, (17,) * 3, stars), exact, atol=1e-5)

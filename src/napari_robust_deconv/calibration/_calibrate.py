@@ -12,9 +12,9 @@ from ..data._result import Steps, within
 from ..data._settings import Settings
 from ..data._warnings import warn
 from ..objective._psf_error import USUAL_PSF_ERROR
+from ..optics._check import narrowed, prepare_psf, prepare_varying, warn_if_narrow
 from ._calibration import Calibration
 from ._frame import Frame, FrameCalibrator, NoUsablePixel
-from ._psf_check import narrowed, prepare_psf, prepare_varying, warn_if_narrow
 
 
 def calibrate(

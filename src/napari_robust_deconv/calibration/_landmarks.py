@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage, signal
 
+from ..optics._profile import half_maximum_widths
 from ._light import Light
-from ._psf_check import half_maximum_widths
 
 #: In noise standard deviations: a summit that is listed, and one that is beyond doubt.
 _FOUND, _SURE = 4.5, 9.0

@@ -14,8 +14,8 @@ from ..objective._counts import Counts
 from ..objective._outliers import USUAL_BETA, OutlierSearch
 from ..operators._convolution import Blur
 from ..operators._resample import on_scene_grid
+from ..optics._profile import half_maximum_widths
 from ._calibration import Calibration
-from ._psf_check import half_maximum_widths
 
 
 @dataclass

@@ -26,7 +26,7 @@ from scipy.special import chdtri
 
 from ..data._regions import middle
 from ..operators._filters import extreme
-from ._psf_check import half_maximum_widths
+from ..optics._profile import half_maximum_widths
 
 #: Third differences, in which the noise curve is measured.
 THIRD = np.array([1, -3, 3, -1]) / np.sqrt(20)

@@ -9,6 +9,8 @@ from enum import IntFlag
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ._rows import Rows
+
 #: A round source is cut off at this many standard deviations.
 GAUSSIAN_CUT = 5
 
@@ -32,13 +34,18 @@ class Flag(IntFlag):
     EDGE = 4
     #: Part of its core was rejected or masked.
     GAPS = 8
+    #: The PSF fits it poorly.
+    POOR_FIT = 16
+    #: It was not seen at its given position.
+    ABSENT = 32
 
 
 @dataclass(frozen=True, eq=False)
-class Points:
+class Points(Rows):
     """n sources. Positions are pixel indices from 0, of shape (n, ndim); errors are 1σ.
 
-    `size` is a source's variance on each axis beyond the PSF's, in square pixels.
+    `size` is a source's own FWHM across y and x. It is drawn with the flux `drawn`, and with this
+    `variance` on each axis, in square pixels. What is not drawn is part of the extended scene.
     """
 
     position: np.ndarray
@@ -46,11 +53,18 @@ class Points:
     flux: np.ndarray
     flux_err: np.ndarray
     flags: np.ndarray
+    variance: np.ndarray = field(default_factory=lambda: np.zeros(0))
     size: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    aperture: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    aperture_err: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    drawn: np.ndarray = field(default_factory=lambda: np.zeros(0))
 
     def __post_init__(self) -> None:
-        if self.size.shape != self.position.shape:
-            object.__setattr__(self, "size", np.zeros(self.position.shape))
+        usual = {"variance": np.zeros(self.position.shape), "size": 0 * self.flux}
+        usual |= {"aperture": self.flux, "aperture_err": self.flux_err}
+        for name, column in (usual | {"drawn": np.nan_to_num(self.flux)}).items():
+            if getattr(self, name).shape != column.shape:
+                object.__setattr__(self, name, column)
 
     @classmethod
     def none(cls, ndim: int) -> Points:
@@ -58,31 +72,26 @@ class Points:
         return cls(place, place, number, number, np.zeros(0, np.int16))
 
     @classmethod
-    def joined(cls, parts: Sequence[Points]) -> Points:
-        return cls(*map(np.concatenate, zip(*(vars(p).values() for p in parts), strict=True)))
-
-    def __len__(self) -> int:
-        return len(self.flux)
-
-    def __getitem__(self, which: np.ndarray) -> Points:
-        return Points(*(column[which] for column in vars(self).values()))
+    def unmeasured(cls, position: np.ndarray, flags: Flag) -> Points:
+        blank, marks = np.full(len(position), np.nan), np.full(len(position), flags, np.int16)
+        return cls(position, np.full(position.shape, np.nan), blank, blank, marks)
 
     def shifted(self, offset: ArrayLike) -> Points:
         return replace(self, position=self.position + np.asarray(offset))
 
     def draw(self, shape: Sequence[int]) -> np.ndarray:
-        """An image of the sources that keeps each one's flux, centroid and size."""
+        """An image of the sources that keeps each one's flux, centroid and variance."""
         return self._drawn(shape, _sharing)
 
     def draw_round(self, shape: Sequence[int]) -> np.ndarray:
-        """An image of Gaussians whose variances are the sizes. It holds all their light."""
+        """An image of Gaussians with these variances. It holds all their light."""
         return self._drawn(shape, _gaussians)
 
     def _drawn(self, shape: Sequence[int], profiles: Profiles) -> np.ndarray:
         image = np.zeros(shape, np.float32)
-        points = self[on_image(self.position, shape) & np.isfinite(self.flux)]
-        light, index = points.flux[:, None], np.zeros((len(points), 1), int)
-        for place, size, length in zip(points.position.T, points.size.T, shape, strict=True):
+        points = self[on_image(self.position, shape) & (self.drawn != 0)]
+        light, index = points.drawn[:, None], np.zeros((len(points), 1), int)
+        for place, size, length in zip(points.position.T, points.variance.T, shape, strict=True):
             pixels, shares = profiles(place[:, None], size[:, None], length)
             pixels = pixels.clip(0, length - 1)
             count = (len(points), light.shape[1] * pixels.shape[1])

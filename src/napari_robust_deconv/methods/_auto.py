@@ -8,7 +8,7 @@ from functools import partial
 
 import numpy as np
 
-from ..calibration._psf_check import half_maximum_widths
+from ..data._points import Points
 from ..data._result import GcvCurve, Result, Steps
 from ..objective._objective import RootObjective
 from ..objective._outliers import OutlierSearch, local_scatter
@@ -16,12 +16,14 @@ from ..objective._poisson import PoissonLikelihood
 from ..objective._psf_error import USUAL_PSF_ERROR, PsfError
 from ..operators._filters import smoothed
 from ..operators._resample import pooled
+from ..optics._profile import half_maximum_widths
 from ..priors._adaptive_weights import adaptive_weights, calmed
 from ..priors._hessian import HessianPrior
 from ..priors._structure_tensor import StructureTensorPrior
 from ..solvers._descent import LOWEST_U, Descent, is_at_rest
 from ..solvers._gcv import LambdaSearch
 from ..solvers._local_hessian import diagonal_preconditioner, preconditioner
+from ..sources._catalogue import as_points, at_given, make_catalogue
 from ..sources._fit import SourceFit
 from ._cross_validation import CrossValidation
 from ._problem import Problem, reporting
@@ -71,6 +73,7 @@ class AutoFit:
         self.piloted = self.converged = False
         self._usual_lam = _USUAL_LAM[len(blur.grid.shape)]
         self.gcv: GcvCurve | None = None
+        self.points: Points | None = None
 
     def _start(self) -> np.ndarray:
         blur, counts = self.problem.blur, self.likelihood.counts
@@ -153,9 +156,11 @@ class AutoFit:
             yield from self._rough_fit()
         yield from self._refit()
         # From here on the weights and the sources stay as they are.
-        self.piloted, self.sound, objective = True, self.sound >= 0.5, self.objective
-        self.sources.finish()
+        self.sound, objective = self.sound >= 0.5, self.objective
+        self.points = yield from make_catalogue(self.sources, self.problem.noise[0].gain)
+        self.sources.light = self.sources.light[:0].copy()
         self.outliers.finish()
+        self.piloted = True
         if descent.u.ndim < 3:  # A stack's pilot is too rough to show this.
             # Where no scene explains the data, the noise is larger than its model says.
             z = self.likelihood.counts.excess(objective.m) / np.sqrt(objective.m)
@@ -228,7 +233,9 @@ class AutoFit:
         return self.result()
 
     def result(self) -> Result:
-        objective, points = self.objective, self.sources.points(self.problem.noise[0].gain)
+        objective, points, problem = self.objective, self.points, self.problem
+        if points is None:
+            points = as_points(*[self.sources.stars] * 2, self.sources, problem.noise[0].gain)
         result = self.problem.result(
             np.square(self.descent.u),
             objective.m,
@@ -239,4 +246,4 @@ class AutoFit:
             history=self.descent.history,
             points=points,
         )
-        return replace(result, _points=self.sources.listed(points))
+        return replace(result, _points=at_given(points, problem.sources, problem.blur.grid.space))

@@ -12,15 +12,15 @@ from collections.abc import Callable
 import numpy as np
 from scipy import linalg, ndimage
 
-from ..calibration._psf_check import prepare_psf, prepare_varying
 from ..data._observation import Observation
 from ..data._result import Steps
 from ..data._settings import Settings
 from ..data._varying_psf import Psf, each_kernel, typical
 from ..data._warnings import collected
-from ..psf._profile import change_between, covariance
-from ..psf._pupil import Pupil
-from ..psf._refine import bent_to_sources
+from ..measure._refine import bent_to_sources
+from ..optics._check import prepare_psf, prepare_varying
+from ..optics._profile import change_between, covariance
+from ..optics._pupil import Pupil
 from ._problem import reporting
 from ._trials import Trial, Trials, Work
 

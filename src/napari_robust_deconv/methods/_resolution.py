@@ -69,7 +69,7 @@ def supported_resolution(
     widths = fwhm * shares[np.argmin(np.square(misses) @ (counts * power))]
 
     points = points or Points.none(image.ndim)
-    points = points[on_image(points.position, image.shape) & (points.flux > 0)]
+    points = points[on_image(points.position, image.shape) & (points.drawn > 0)]
     if len(points):
         drawn = points.draw(image.shape)
         wanted = np.minimum(np.maximum(_ROUND[image.ndim], fwhm / 3), _MOST_OF_PSF * fwhm)
@@ -77,7 +77,10 @@ def supported_resolution(
         fine = [
             np.square(ndimage.laplace(part)).sum(dtype=float) for part in (drawn, image - drawn)
         ]
-        own = np.average((points.size - UNSEEN_SIZE).clip(0), 0, points.flux**2) / SIGMA_PER_FWHM**2
+        own = (
+            np.average((points.variance - UNSEEN_SIZE).clip(0), 0, points.drawn**2)
+            / SIGMA_PER_FWHM**2
+        )
         share = fine[0] / sum(fine)
         widths -= share * (widths - wanted).clip(0)
         widths = np.maximum(widths, share * np.sqrt((wanted**2 - own).clip(0)))

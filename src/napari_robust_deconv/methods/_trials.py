@@ -26,10 +26,9 @@ from ..objective._poisson import PoissonLikelihood
 from ..operators._filters import smoothed
 from ..operators._haze import HazyBlur
 from ..operators._varying import blur_for
+from ..optics._grid import centred_box, normalised
+from ..optics._profile import widths
 from ..priors._hessian import HessianPrior
-from ..psf._grid import normalised
-from ..psf._measure import centred_box
-from ..psf._profile import widths
 from ..solvers._descent import Descent
 from ..solvers._local_hessian import diagonal_preconditioner, preconditioner
 from ._problem import Problem

@@ -8,10 +8,10 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from ..calibration._camera import NAMES
-from ..calibration._psf_check import NARROWEST_FWHM
 from ..data._dataset import DataSet, Scene
 from ..data._result import GcvCurve, Noise
 from ..data._settings import Settings
+from ..optics._check import NARROWEST_FWHM
 from ._evidence import FAR, Evidence
 
 #: Shares of the pixels: more than this far from the model, or rejected, is worth a word.

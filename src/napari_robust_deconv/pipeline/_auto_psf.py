@@ -2,28 +2,30 @@
 
 from __future__ import annotations
 
+import itertools
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..data._settings import Settings
 from ..data._varying_psf import Psf, typical
-from ..data._warnings import collected, warn
+from ..data._warnings import collected, note, warn
 from ..io._image_file import ImageFile
-from ..psf import MeasuredPsf, measure
-from ..psf._measure import NoUsableSource
-from ..psf._profile import widths
+from ..measure._measure import MeasuredPsf, NoUsableSource, measure
+from ..measure._refine import TOO_WIDE
+from ..measure._trust import MANY
+from ..objective._psf_error import USUAL_PSF_ERROR
+from ..optics._profile import widths
 from ._headers import channel_count, voxel_in_microns
-from ._stated_psf import Lacking, StatedPsf, stated_psf
+from ._stated_psf import Lacking, StatedPsf, seeing, stated_psf
 
 #: In the description of a PSF that the file implies.
 NOT_MEASURED = "not measured"
-#: Sources this many times as wide as the file implies are objects, and not points.
-_TOO_WIDE = 1.5
-#: So many alike stars overrule a header, whose seeing may be in another unit or from another hour.
-_MANY_STARS = 10
+#: The relative error of a PSF from another frame.
+_BORROWED = 0.15
 #: No objective blurs a point over this many µm and pixels at once.
 _WIDEST_MICRONS, _WIDEST_PIXELS = 2.0, 3.5
 
@@ -51,16 +53,32 @@ class _Scene:
         return measure(self.data, saturation=self.saturation, mask=self.mask, vary=vary)
 
 
-def automatic_psfs(frames: list[ImageFile], settings: Settings) -> list[tuple[str, Psf]]:
-    """A description and a PSF for each frame of each channel."""
+class AutomaticPsf(NamedTuple):
+    description: str
+    psf: Psf
+    #: Its relative error, where that is more than usual.
+    error: float = 0.0
+
+
+def automatic_psfs(frames: list[ImageFile], settings: Settings) -> list[AutomaticPsf]:
+    """One for each frame of each channel."""
     found = []
-    for scene in _scenes(frames, settings):
-        try:
-            line, psf = _automatic(scene)
-        except ValueError as error:
-            lacking = getattr(error, "lacking", None)
-            raise PsfNeeded(f"{scene.label}{error}", lacking) from error
-        found.append((scene.label + line, psf))
+    for _, group in itertools.groupby(_scenes(frames, settings), lambda scene: scene.channel):
+        scenes, own = list(group), list[AutomaticPsf | ValueError]()
+        for scene in scenes:
+            try:
+                own.append(_automatic(scene))
+            except ValueError as error:
+                own.append(error)
+        known = [each for each in own if isinstance(each, AutomaticPsf)]
+        known.sort(key=lambda each: -typical(each.psf).max())
+        for scene, each in zip(scenes, own, strict=True):
+            if isinstance(each, ValueError) and not known:
+                raise PsfNeeded(f"{scene.label}{each}", getattr(each, "lacking", None)) from each
+            if isinstance(each, ValueError):
+                text = "that of another frame, as its own stars give none"
+                each = AutomaticPsf(text, typical(known[len(known) // 2].psf), _BORROWED)
+            found.append(each._replace(description=scene.label + each.description))
     return found
 
 
@@ -78,7 +96,7 @@ def measure_each(
     return measured
 
 
-def _automatic(scene: _Scene) -> tuple[str, Psf]:
+def _automatic(scene: _Scene) -> AutomaticPsf:
     stated = stated_psf(scene.file, scene.channel, scene.data.shape)
     found, otherwise = None, "load a PSF file"
     with collected() as said:
@@ -87,10 +105,13 @@ def _automatic(scene: _Scene) -> tuple[str, Psf]:
         except NoUsableSource as error:
             why = error.finding
     if found is not None:
-        if not (doubt := found.doubt or _too_wide(found, stated, scene.file)):
+        too_wide = _too_wide(found, stated, scene.file)
+        if not (doubt := too_wide or found.doubt):
             for message in said:
                 warn(message)
-            return found.summary().removeprefix("PSF "), found.psf
+            return AutomaticPsf(found.summary().removeprefix("PSF "), found.psf)
+        if isinstance(stated, Lacking) and math.isfinite(found._error) and not too_wide:
+            return _simple_model(found)
         why = f"its sources cannot be taken for points of light: {doubt}"
         otherwise += ", or, if they are stars or beads, measure them with the psf command or dock"
     if isinstance(stated, Lacking):
@@ -99,14 +120,24 @@ def _automatic(scene: _Scene) -> tuple[str, Psf]:
         )
     for message in stated.assumed:
         warn(message)
-    return f"{stated.description}; {NOT_MEASURED}, as {why}", stated.psf
+    return AutomaticPsf(f"{stated.description}; {NOT_MEASURED}, as {why}", stated.psf)
+
+
+def _simple_model(found: MeasuredPsf) -> AutomaticPsf:
+    error = round(USUAL_PSF_ERROR + found._error / 2, 2)
+    note(
+        f"The stars give only the PSF's width, as {found.doubt}. A Moffat model was used, with "
+        f"a psf_error of {error:g}."
+    )
+    text = f"Moffat of FWHM {found.fwhm:.2f} px, from {len(found.sources)} sources"
+    return AutomaticPsf(text, seeing(found.fwhm_axes), error)
 
 
 def _too_wide(found: MeasuredPsf, stated: StatedPsf | Lacking, file: ImageFile) -> str:
     is_sky = file.header is not None and not file.optics
-    if isinstance(stated, StatedPsf) and not (is_sky and len(found.sources) >= _MANY_STARS):
+    if isinstance(stated, StatedPsf) and not (is_sky and len(found.sources) >= MANY):
         ratio = found.fwhm / widths(typical(stated.psf))[0]
-        return f"they are {ratio:.1f} times as wide as the file implies" * (ratio > _TOO_WIDE)
+        return f"they are {ratio:.1f} times as wide as the file implies" * (ratio > TOO_WIDE)
     pixel = 0.0 if is_sky else voxel_in_microns(file)[-1] or 0.0
     if found.fwhm > _WIDEST_PIXELS and found.fwhm * pixel > _WIDEST_MICRONS:
         return f"they are {found.fwhm * pixel:.1f} µm wide"

@@ -50,6 +50,9 @@ def catalogue(dataset: DataSet, points: Mapping[Scene, Points], image: ImageFile
     add("flux_err", found.flux_err, "standard error")
     meanings = ", ".join(f"{flag.value} {str(flag.name).lower()}" for flag in Flag)
     add("flags", found.flags.astype(np.int16), f"a sum of {meanings}")
+    add("size", found.size, "its own FWHM; 0 for a point", "pix")
+    add("aperture_flux", found.aperture, "the whole flux, from an aperture on the data")
+    add("aperture_flux_err", found.aperture_err, "standard error")
     if {"y", "x"} <= set(letters) and (wcs := celestial_wcs(image)) is not None:
         sky = wcs.pixel_to_world(np.asarray(table["x"]), np.asarray(table["y"])).icrs
         add("ra", sky.ra.deg, "right ascension, ICRS", "deg")

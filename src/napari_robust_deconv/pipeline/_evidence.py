@@ -11,11 +11,11 @@ import numpy as np
 from scipy import ndimage
 
 from ..calibration._calibration import Calibration
-from ..calibration._psf_check import half_maximum_widths
 from ..data._observation import Observation, Region
 from ..data._result import Result
 from ..objective._counts import VARIANCE_FLOOR
 from ..operators._filters import box_mean, extreme, places_of, smoothed
+from ..optics._profile import half_maximum_widths
 
 HISTOGRAM_EDGES = np.linspace(-5, 5, 51)
 #: A residual beyond this many noise standard deviations is not noise.

@@ -5,11 +5,11 @@ from __future__ import annotations
 import numpy as np
 from scipy import ndimage
 
-from ..calibration._psf_check import prepare_psf
 from ..data._varying_psf import Psf, VaryingPsf
 from ..data._warnings import collected, warn
 from ..io._image_file import ImageFile
 from ..io.fits._psfex import PsfexModel
+from ..optics._check import prepare_psf
 
 #: The stars that a model was made from span ±0.5 in its scaled coordinates.
 _FARTHEST = 0.75

@@ -14,9 +14,9 @@ from ..data._settings import Settings
 from ..data._varying_psf import Psf, VaryingPsf, fingerprint
 from ..io._image_file import ImageFile
 from ..io._units import positive
-from ..psf import resample
-from ..psf._profile import variation
-from ..psf._spec import is_microscope, psf_from_spec
+from ..optics._profile import variation
+from ..optics._resample import resample
+from ..optics._spec import is_microscope, psf_from_spec
 from ._auto_psf import NOT_MEASURED, automatic_psfs
 from ._headers import channel_count, optics_of, voxel_in_microns
 
@@ -43,6 +43,8 @@ class MatchedPsf:
     remark: str = ""
     #: It comes from stated optics or seeing, which the data may well improve on.
     calculated: bool = False
+    #: Its relative error, where that is more than usual.
+    error: float = 0.0
 
     @property
     def ndim(self) -> int:
@@ -67,8 +69,8 @@ def match_psfs(
         if len(psfs) > 1:
             raise ValueError("The PSF 'auto' measures every frame and channel; give it once, alone")
         return [
-            MatchedPsf(psf, line, calculated=NOT_MEASURED in line)
-            for line, psf in automatic_psfs(frames, settings)
+            MatchedPsf(psf, line, calculated=NOT_MEASURED in line, error=error)
+            for line, psf, error in automatic_psfs(frames, settings)
         ]
     matched = []
     for place, psf in enumerate(psfs):

@@ -143,7 +143,7 @@ class Inputs:
         """The same pixels and PSFs, which are not measured again, under other settings."""
         settings = with_pattern(settings, list(self.request.frames))
         settings = with_header_values(settings, self.frames)
-        return replace(self, settings=_refining(settings, self.psfs))
+        return replace(self, settings=_suited(settings, self.psfs))
 
     @property
     def _joined(self) -> bool:
@@ -203,10 +203,14 @@ def prepare(request: Request) -> Inputs:
             f"One PSF serves all channels, though they emit from {1000 * min(wavelengths):.0f} to "
             f"{1000 * max(wavelengths):.0f} nm. Give each its own, or use the automatic PSF."
         )
-    return Inputs(request, frames, psfs, _refining(settings, psfs))
+    return Inputs(request, frames, psfs, _suited(settings, psfs))
 
 
-def _refining(settings: Settings, psfs: list[MatchedPsf]) -> Settings:
+def _suited(settings: Settings, psfs: list[MatchedPsf]) -> Settings:
+    """The settings, with what these PSFs call for."""
+    if settings.psf_error is None and (error := max(psf.error for psf in psfs)):
+        read_from = {**settings.read_from, "psf_error": "the stars"}
+        settings = replace(settings, psf_error=error, read_from=read_from)
     return replace(settings, refine_psf=True) if any(psf.calculated for psf in psfs) else settings
 
 

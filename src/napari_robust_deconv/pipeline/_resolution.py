@@ -28,8 +28,8 @@ def at_resolution(
     The fill among its `defects` stays as it is.
     """
     sigma = SIGMA_PER_FWHM * np.array(fwhm)
-    points = points[np.isfinite(points.flux)]
-    largest = np.sqrt(sigma**2 + points.size.max(axis=0, initial=0))
+    points = points[points.drawn != 0]
+    largest = np.sqrt(sigma**2 + points.variance.max(axis=0, initial=0))
     reach = [math.ceil(GAUSSIAN_CUT * width) + 1 for width in largest]
     wide = with_halo(region, [far + 1 for far in reach], scene.shape)
     image = np.asarray(load(scene[wide]))
@@ -42,8 +42,8 @@ def at_resolution(
     smooth = smoothed(extended * ~fill)
     if fill.any():
         smooth /= np.maximum(smoothed(np.float32(~fill)), 1e-6)
-    sizes = np.maximum(points.size + (smoothing**2 - UNSEEN_SIZE).clip(0), sigma**2)
-    smooth += replace(points, size=sizes).draw_round(image.shape)
+    sizes = np.maximum(points.variance + (smoothing**2 - UNSEEN_SIZE).clip(0), sigma**2)
+    smooth += replace(points, variance=sizes).draw_round(image.shape)
     smooth[fill] = image[fill]
     if defects.clip:
         np.maximum(smooth, defects.clip.level, out=smooth)

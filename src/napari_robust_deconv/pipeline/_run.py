@@ -14,7 +14,6 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ..calibration._calibration import Calibration
-from ..calibration._psf_check import half_maximum_widths, prepare_psf
 from ..data._dataset import Scene
 from ..data._observation import Region
 from ..data._points import Points
@@ -23,6 +22,8 @@ from ..data._settings import Numbers
 from ..data._varying_psf import fingerprint
 from ..data._warnings import collected, warn
 from ..methods._tuning import Tuning
+from ..optics._check import prepare_psf
+from ..optics._profile import half_maximum_widths
 from ..tiling._allocator import release_freed_memory
 from ..tiling._canvas import Canvas, Record
 from ..tiling._cluster import cluster_client, run_on_cluster, thread_memory

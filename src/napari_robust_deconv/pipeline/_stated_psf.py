@@ -13,8 +13,8 @@ from ..data._varying_psf import Psf
 from ..data._warnings import collected
 from ..io._image_file import ImageFile
 from ..io._units import positive
-from ..psf import moffat
-from ..psf._spec import build_model, needed_by
+from ..optics._models import FWHM_PER_SIGMA, moffat
+from ..optics._spec import build_model, needed_by
 from ._headers import optics_of, voxel_in_microns
 
 #: Cards that hold the stars' FWHM, and their unit where their comment names none. A site's seeing
@@ -84,6 +84,11 @@ def stated_psf(image: ImageFile, channel: int, shape: Sequence[int]) -> StatedPs
     return StatedPsf(psf, text, tuple(assumed))
 
 
+def seeing(widths: Sequence[float]) -> np.ndarray:
+    """A Moffat PSF that has these FWHM in the image, where the pixels have added their own."""
+    return moffat([math.sqrt(max(w**2 - FWHM_PER_SIGMA**2 / 12, 0.5)) for w in widths])
+
+
 def _from_seeing(image: ImageFile) -> StatedPsf | None:
     sizes = [s for s, u in zip(image.scale[-2:], image.units[-2:], strict=True) if u == "arcsec"]
     for card, unit in _SEEING_CARDS.items():
@@ -100,6 +105,5 @@ def _from_seeing(image: ImageFile) -> StatedPsf | None:
             assumed = (
                 () if named else (f"The header's {card} names no unit, and is taken as {unit}.",)
             )
-            # The card is the width in the image, to which the pixels have added their own.
-            return StatedPsf(moffat(math.sqrt(fwhm**2 - 8 * math.log(2) / 12)), text, assumed)
+            return StatedPsf(seeing([fwhm, fwhm]), text, assumed)
     return None

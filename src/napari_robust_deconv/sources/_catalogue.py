@@ -2,47 +2,112 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Generator, Sequence
 
 import numpy as np
 from scipy.spatial import KDTree
 
 from ..data._points import Flag, Points, on_image
-from ._shapes import own_sizes
-from ._stamps import FWHM_PER_SD, Imager, cut
+from ..operators._filters import smoothed
+from ..optics._models import FWHM_PER_SIGMA
+from ._apertures import add_apertures
+from ._fit import SourceFit
+from ._resolved import ResolvedFit
+from ._shapes import WELL_MEASURED, own_sizes
+from ._stamps import cut
 from ._stars import Stars
+from ._step import GIVEN_WITHIN
+
+#: A misfit of the PSF changes a flux by about this share of it.
+_FLUX_PER_MISFIT = 0.5
+#: The misfit from which a fit is poor, and the significance below which a source is absent.
+_POOR, _SEEN = 0.1, 3.0
+#: A source with this much shape is no point under any usual error of the PSF.
+_SIZED = 0.25
 
 
-def as_points(
-    stars: Stars, imager: Imager, gain: float, saturated: np.ndarray, w: np.ndarray
-) -> Points:
-    """In image units, and flagged by the frame that has this `imager`, `gain` and weights w."""
-    fwhm, space = imager.fwhm, imager.operator.grid.space
-    flags = np.zeros(len(stars), np.int16)
-    pairs = KDTree(stars.position / fwhm).query_pairs(1.5, output_type="ndarray")
-    flags[pairs.ravel()] |= Flag.BLENDED
-    centres, core = imager.centres(stars.position), np.rint(0.6 * fwhm).astype(int) * imager.spread
-    for flag, pixels in (Flag.SATURATED, saturated), (Flag.GAPS, (w < 0.5) & ~saturated):
-        flags[cut(pixels, centres, core).any(axis=1)] |= flag
-    flags[~(on_image(centres - core, space) & on_image(centres + core, space))] |= Flag.EDGE
-    shape = stars.shape
-    if len(space) < 3:
-        # Among structure, a source that might have some size most likely has. A stack's shapes
-        # are too uncertain for this.
-        likely = stars.own_shape.clip(0, 1.5) + np.minimum(stars.shape_err, 1)
-        shape = np.where(stars.uneven[:, None, None], likely, shape)
-    size = own_sizes(shape, sd := fwhm / FWHM_PER_SD)
+def make_catalogue(fit: SourceFit, gain: float) -> Generator[None, None, Points]:
+    """The points of `fit`, and after them the resolved sources; in image units for this `gain`."""
+    if fit.idle:
+        return as_points(fit.stars, fit.stars, fit, gain)
+    sized = (_across(fit.stars.shape) > _SIZED) & (fit.stars.zoom == 1)
+    resolved = ResolvedFit(fit, sized)
+    yield from resolved.list_them()
+    stars, others, counts = fit.stars[np.arange(len(sized))], resolved.stars, resolved.counts
+    if len(stars) or len(others):
+        residual = counts.data - counts.base - resolved.light
+        seen = smoothed(counts.filled(fit.w >= 0.5), min(len(fit.fwhm), 2))
+        variance = np.maximum(counts.base + resolved.light, seen)
+        for part, imagers in (stars, fit.imagers), (others, resolved.imagers):
+            add_apertures(part, imagers, residual, variance, fit.w)
+    stars[np.flatnonzero(sized)], others = others[: sized.sum()], others[sized.sum() :]
+    _allow_for_the_psf(stars := stars + others, fit.usual_misfit)
+    others.flux = 0
+    return as_points(stars, fit.stars + others, fit, gain)
+
+
+def _across(shapes: np.ndarray) -> np.ndarray:
+    """The mean of each shape over y and x."""
+    return np.asarray(np.einsum("sii->si", shapes)[:, -2:].mean(axis=1))
+
+
+def _allow_for_the_psf(stars: Stars, misfit: float) -> None:
+    """Move each flux towards its aperture's, as far as the PSF's error outweighs the noise."""
+    noise2 = np.square(stars.flux / (np.abs(stars.strength) + 1e-30)).clip(0, stars.flux_err**2)
+    psf2 = np.maximum(stars.flux_err**2 - noise2, np.square(_FLUX_PER_MISFIT * misfit * stars.flux))
+    known = np.isfinite(stars.aperture + stars.flux_err) & (stars.zoom == 1)
+    extra2 = np.where(known, stars.aperture_err**2 - noise2, 0).clip(0)
+    share = known * psf2 / (psf2 + extra2 + 1e-30)
+    stars.flux += np.where(known, share * (stars.aperture - stars.flux), 0)
+    stars.flux_err = np.sqrt(noise2 + share**2 * extra2 + (1 - share) ** 2 * psf2)
+
+
+def as_points(stars: Stars, drawn: Stars, fit: SourceFit, gain: float) -> Points:
+    """The sources as measured, and as they are `drawn`; in image units for this `gain`."""
+    sd = fit.fwhm / FWHM_PER_SIGMA
+    blurred = (stars.blur + _across(stars.shape)).clip(0) * np.mean(sd[-2:] ** 2)
+    own = np.where(stars.blur > 0, blurred, own_sizes(stars.shape, sd)[:, -2:].mean(axis=1))
+    # A stack's shapes are too uncertain to tell a likely size from.
+    variance = own_sizes(_likely_shapes(drawn) if len(sd) < 3 else drawn.shape, sd)
     # A picture should claim no more of a faint source's place than the data tell.
-    size += np.square(np.minimum(stars.position_err, sd))
-    flux, flux_err = stars.flux / gain, stars.flux_err / gain
-    return Points(stars.position.copy(), stars.position_err.copy(), flux, flux_err, flags, size)
+    variance += np.square(np.minimum(drawn.position_err, sd))
+    fluxes = np.array([stars.flux, stars.flux_err, stars.aperture, stars.aperture_err, drawn.flux])
+    flux, flux_err, *more = fluxes / gain
+    position, flags = (drawn.position.copy(), stars.position_err.copy()), _flags(stars, fit)
+    return Points(*position, flux, flux_err, flags, variance, FWHM_PER_SIGMA * own**0.5, *more)
 
 
-def at_given(points: Points, given: np.ndarray, space: Sequence[int]) -> Points:
+def _likely_shapes(stars: Stars) -> np.ndarray:
+    """A source that might have some size most likely has, unless the clear ones are points."""
+    error = _across(stars.shape_err)
+    sized = stars.blur + _across(stars.own_shape) - 2 * error > _SIZED
+    chance = (sized.sum() + 1) / (np.sum(sized | (error < WELL_MEASURED)) + 1)
+    likely = stars.own_shape.clip(0, 1.5) + np.minimum(stars.shape_err, 1)
+    share = np.where(stars.uneven, np.sqrt(chance), chance)[:, None, None]
+    return np.asarray(stars.shape + share * (likely - stars.shape))
+
+
+def _flags(stars: Stars, fit: SourceFit) -> np.ndarray:
+    imager, saturated = fit.imagers[0], fit.counts.saturated[0]
+    flags = np.zeros(len(stars), np.int16)
+    pairs = KDTree(stars.position / fit.fwhm).query_pairs(1.5, output_type="ndarray")
+    flags[pairs.ravel()] |= Flag.BLENDED
+    centres = imager.centres(stars.position)
+    core = np.rint(0.6 * fit.fwhm).astype(int) * imager.spread
+    for flag, pixels in (Flag.SATURATED, saturated), (Flag.GAPS, (fit.w[0] < 0.5) & ~saturated):
+        flags[cut(pixels, centres, core).any(axis=1)] |= flag
+    inside = on_image(centres - core, saturated.shape) & on_image(centres + core, saturated.shape)
+    flags[~inside] |= Flag.EDGE
+    flags[stars.misfit > _POOR] |= Flag.POOR_FIT
+    away = np.any(np.abs(stars.position - stars.given) > 0.99 * GIVEN_WITHIN, axis=1)
+    flags[stars.pinned & (away | ~(stars.significance > _SEEN))] |= Flag.ABSENT
+    return flags
+
+
+def at_given(points: Points, given: np.ndarray | None, space: Sequence[int]) -> Points:
     """One for each `given` position. Those inside `space` are the first `points`, in order."""
-    nowhere = np.full(given.shape, np.nan)
-    edge = np.full(len(given), Flag.EDGE, np.int16)
-    missing = Points(given, nowhere, nowhere[:, 0], nowhere[:, 0], edge)
+    if given is None:
+        return points
     rows, seen = len(points) + np.arange(len(given)), on_image(given, space)
     rows[seen] = np.arange(np.count_nonzero(seen))
-    return Points.joined([points, missing])[rows]
+    return Points.joined([points, Points.unmeasured(given, Flag.EDGE | Flag.ABSENT)])[rows]

@@ -18,13 +18,13 @@ from ..operators._base import Operator
 from ..operators._filters import extreme, places_of, smoothed
 from ..operators._parallel import each, groups_of_planes
 from ..operators._resample import pooled
-from ._catalogue import as_points, at_given
+from ..optics._models import FWHM_PER_SIGMA
 from ._level import above_level, unevenness
 from ._peaks import clipped_cores, lone_peaks, lone_pixels, spikes
 from ._shapes import Shapes
-from ._stamps import FWHM_PER_SD, Imager, cut
+from ._stamps import Imager, cut
 from ._stars import Stars
-from ._step import Stepper, stamp_radius
+from ._step import CLOSEST, Stepper, stamp_radius
 
 Work = Generator[None, None, None]
 
@@ -35,8 +35,6 @@ _MOST_MOTTLED = 1.4
 _ROUNDS, _STEPS = 6, 8
 #: A source of this strength shows the PSF's error.
 _BRIGHT = 40
-#: Sources nearer than this many FWHM are one.
-_CLOSEST = 0.6
 #: A source has settled when a step changes it by less than this share of its noise.
 _SETTLED = 0.4
 #: The misfit at which a source cannot be told from the structure under it.
@@ -62,7 +60,7 @@ class SourceFit:
     """
 
     def __init__(self, counts: Counts, operator: Operator, given: np.ndarray | None) -> None:
-        self.counts, self.operator, self._given = counts, operator, given
+        self.counts, self.operator, self.given = counts, operator, given
         self.imagers = [Imager(operator, f) for f in range(len(counts.data))]
         self.fwhm, self._space = self.imagers[0].fwhm, operator.grid.space
         self.well_sampled = bool(self.fwhm[-2:].min() > _WELL_SAMPLED)
@@ -71,22 +69,30 @@ class SourceFit:
             self.stars = Stars.at(given[on_image(given, self._space)])
             self.stars.given = self.stars.position.copy()
         self.light = np.zeros_like(counts.data)
-        self._w: np.ndarray = counts.valid.astype(np.float32)
-        self.suspects = np.nonzero(self._w[0, :0])
+        self.w: np.ndarray = counts.valid.astype(np.float32)
+        self.suspects = np.nonzero(self.w[0, :0])
         self._least = _SIGNIFICANT
         self._under: np.ndarray | None = None
-        self._idle = not self.imagers[0].axes or (given is not None and not len(given))
-        self._refused = self._tried = np.zeros((0, len(self._space)))
+        self.idle = not self.imagers[0].axes or (given is not None and not len(given))
+        self.refused = self._tried = np.zeros((0, len(self._space)))
 
     @property
     def _bright(self) -> Stars:
         return self.stars[self.stars.strength > _BRIGHT]
 
     @property
-    def misfit(self) -> float:
+    def usual_misfit(self) -> float:
         """The PSF's relative error, as the bright sources show it."""
         bright = self._bright.misfit
-        return float(np.clip(np.median(bright) if len(bright) else 0, _LEAST_MISFIT, 0.3))
+        return float(min(np.median(bright), 0.3)) if len(bright) else 0.0
+
+    @property
+    def misfit(self) -> float:
+        return max(self.usual_misfit, _LEAST_MISFIT)
+
+    def psf_variance(self) -> np.ndarray:
+        """Errors of the PSF come in patches, so they count several times in each pixel."""
+        return np.asarray(np.square(np.float32(3 * self.misfit) * _filled(self.light)))
 
     def sure_light(self) -> np.ndarray | float:
         """The part of `light` whose shape is known too well to leave a spike in the residuals."""
@@ -103,24 +109,23 @@ class SourceFit:
             return 1.0
         stars.flux *= 3 * np.minimum(stars.misfit, 0.3)
         error = np.zeros_like(self.light)
-        self._draw(stars, error)
+        self.draw(stars, error)
         return np.asarray(
             1 / (1 + np.square(_filled(error)) / (self.counts.base + self.light.clip(0)))
         )
 
     def find(self, w: np.ndarray) -> Work:
         """Find and fit the sources, under the pixels' weights w."""
-        self._w = w * ~self.counts.saturated
-        if self._idle:
+        self.w = w * ~self.counts.saturated
+        if self.idle:
             return
         yield from self._add(self._clipped(w), np.ones(len(self.stars), bool))
         for _ in range(_ROUNDS):
             before = len(self.stars)
-            residual, variance, _ = self._left()
-            # Errors of the PSF come in patches, so they count several times in each pixel.
-            variance += np.square(np.float32(3 * self.misfit) * _filled(self.light))
+            residual, variance, _ = self.left()
+            variance += self.psf_variance()
             least = 0.85 * _SIGNIFICANT
-            weight = self._weight(residual, variance)
+            weight = self.weight(residual, variance)
             peaks, scatter = lone_peaks(self.operator, residual, weight, self.fwhm, least)
             del residual, variance, weight
             yield from self._add(peaks, np.zeros(before, bool))
@@ -143,7 +148,7 @@ class SourceFit:
         """
         bright = self._bright
         yield from self._reweigh(w * ~self.counts.saturated)
-        if self._idle:
+        if self.idle:
             return x
         x = yield from self._take_spikes(x, flux_noise)
         # The scene would be slow to grow them, and meanwhile they would be judged as hits.
@@ -154,19 +159,19 @@ class SourceFit:
         return x
 
     def _reweigh(self, w: np.ndarray) -> Work:
-        changed = pooled(self.operator, (np.abs(w - self._w) > 0.5).astype(np.float32)) > 0.1
-        self._w = w
-        if self._idle:
+        changed = pooled(self.operator, (np.abs(w - self.w) > 0.5).astype(np.float32)) > 0.1
+        self.w = w
+        if self.idle:
             return
         centres, reach = np.rint(self.stars.position).astype(int), np.rint(self.fwhm).astype(int)
         stale = np.asarray(cut(changed, centres, reach).any(axis=1))
         # A hit may have spoilt a source's first hearing.
-        spoilt = cut(changed, np.rint(self._refused).astype(int), reach).any(axis=1)
-        again = Stars.at(self._refused[spoilt & on_image(self._refused, self._space)])
+        spoilt = cut(changed, np.rint(self.refused).astype(int), reach).any(axis=1)
+        again = Stars.at(self.refused[spoilt & on_image(self.refused, self._space)])
         again.spike[:] = True
-        self._refused = self._tried = self._refused[:0]
+        self.refused = self._tried = self.refused[:0]
         yield from self._add(again, stale)
-        self._refused = self._refused[:0]
+        self.refused = self.refused[:0]
 
     def _take_spikes(
         self, x: np.ndarray, flux_noise: np.ndarray
@@ -193,11 +198,7 @@ class SourceFit:
 
     def freeze(self) -> None:
         """Save memory: after a fit, only the gaps in the weights still matter."""
-        self._w = self._w >= 0.5
-
-    def finish(self) -> None:
-        """Let go of `light`."""
-        self.light = self.light[:0].copy()
+        self.w = self.w >= 0.5
 
     def _clipped(self, w: np.ndarray) -> Stars:
         saturated = self.counts.saturated[0] & (w[0] > 0.5)
@@ -205,9 +206,9 @@ class SourceFit:
             return self.stars[np.zeros(0, int)]
         return clipped_cores(saturated, stamp_radius(self.imagers[0]))
 
-    def _left(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def left(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The data less the sources and the local level, their variance, and the first level."""
-        return above_level(self.counts, self.light, self._w, self.fwhm, self._under)
+        return above_level(self.counts, self.light, self.w, self.fwhm, self._under)
 
     def _near(self, position: np.ndarray, others: np.ndarray, fwhms: float) -> np.ndarray:
         distance = KDTree(others / self.fwhm).query(
@@ -216,7 +217,7 @@ class SourceFit:
         return np.asarray(np.isfinite(distance[0]))
 
     def _add(self, new: Stars, unsettled: np.ndarray) -> Work:
-        known = np.concatenate([self.stars.position, self._refused])
+        known = np.concatenate([self.stars.position, self.refused])
         new = new[~self._near(new.position, known, 0.7)]
         if not len(new) and not unsettled.any():
             return
@@ -224,7 +225,7 @@ class SourceFit:
         self.stars += new
         if (fresh := np.isinf(self.stars.flux_err)).any():
             # The first steps settle the weights and the level, which then stay as they are.
-            self._draw(new, self.light)
+            self.draw(new, self.light)
             yield from self._settle(self._stepper(), fresh, 2)
             self._redraw()
         stepper, may_split = self._stepper(), 2
@@ -239,16 +240,16 @@ class SourceFit:
         self._redraw()
 
     def _stepper(self) -> Stepper:
-        residual, variance, level = self._left()
+        residual, variance, level = self.left()
         uneven = unevenness(level, self.counts.base[0], self.fwhm)
-        weight = self._weight(residual, variance)
+        weight = self.weight(residual, variance)
         # On uneven ground, a lone pixel may be the scene's own.
-        self.suspects = tuple(places_of((weight[0] == 0) & (self._w[0] > 0) & ~uneven).T)
+        self.suspects = tuple(places_of((weight[0] == 0) & (self.w[0] > 0) & ~uneven).T)
         return Stepper(self.imagers, residual, weight, uneven)
 
-    def _weight(self, residual: np.ndarray, variance: np.ndarray) -> np.ndarray:
+    def weight(self, residual: np.ndarray, variance: np.ndarray) -> np.ndarray:
         """Inverse variances. Hits on bright light are rejected only after a fit, so spare them."""
-        weight = self._w / variance
+        weight = self.w / variance
 
         def spare(planes: slice) -> None:
             r, w, v = (a[:, planes] for a in (residual, weight, variance))
@@ -261,13 +262,18 @@ class SourceFit:
     def _settle(self, stepper: Stepper, unsettled: np.ndarray, steps: int) -> Work:
         """Step the sources until they rest."""
         stars = self.stars
+        crowded = np.flatnonzero(stepper.crowded(stars))
         for step in range(steps):
-            which = np.flatnonzero(unsettled)
+            if unsettled[crowded].any():
+                solved = stepper.solve_fluxes(stars[crowded])
+                stepper.exchange(stars[crowded], solved)
+                stars[crowded] = solved
+            which = np.setdiff1d(np.flatnonzero(unsettled), crowded)
             if not len(which):
                 break
             if step in (0, 1, 3):
                 shapes = Shapes(stars, self.fwhm)
-            old, new = stars[which], stepper.step(stars, which, shapes.usual(which))
+            old, new = stars[which], self._stepped(stepper, which, shapes)
             stepper.exchange(old, new)
             stars[which] = new
             change = np.abs(1 - old.flux / (new.flux + 1e-30))
@@ -276,7 +282,11 @@ class SourceFit:
             unsettled = self._near(stars.position, new.position[restless], 1.5)
             yield
 
-    def _draw(self, stars: Stars, frames: np.ndarray) -> None:
+    def _stepped(self, stepper: Stepper, which: np.ndarray, shapes: Shapes) -> Stars:
+        return stepper.step(self.stars, which, shapes.usual(which))
+
+    def draw(self, stars: Stars, frames: np.ndarray) -> None:
+        """Add their light to `frames`."""
         if all(imager.is_slower_than_blurring(len(stars)) for imager in self.imagers):
             frames += self.operator.forward(self.imagers[0].scene(stars))
             for imager, frame in zip(self.imagers, frames, strict=True):
@@ -287,14 +297,14 @@ class SourceFit:
 
     def _redraw(self) -> None:
         self.light.fill(0)
-        self._draw(self.stars, self.light)
+        self.draw(self.stars, self.light)
 
     def _split(self) -> tuple[np.ndarray, Stars]:
         """Which sources look like close pairs, and the two to try in place of each."""
         stars = self.stars
         long, half = Shapes(stars, self.fwhm).like_pairs()
         long &= ~stars.pinned & (stars.zoom == 1) & ~self._near(stars.position, self._tried, 0.3)
-        half = half[long] * self.fwhm / FWHM_PER_SD
+        half = half[long] * self.fwhm / FWHM_PER_SIGMA
         self._tried = np.concatenate([self._tried, stars.position[long]])
         ends = np.concatenate([stars.position[long] + half, stars.position[long] - half])
         halves = Stars.at(ends, np.tile(stars.flux[long] / 2, 2))
@@ -317,22 +327,11 @@ class SourceFit:
         gap = np.linalg.norm(
             (stars.position[weaker] - stars.position[stronger]) / self.fwhm, axis=1
         )
-        faint[weaker[gap < _CLOSEST]] = True
+        faint[weaker[gap < CLOSEST]] = True
         if self._under is not None:
             faint |= self._cluttered()
-        gone = (faint | (shapes.too_broad & ~shapes.compact) | shapes.too_narrow) & ~stars.pinned
+        gone = (faint | shapes.too_broad | shapes.too_narrow) & ~stars.pinned
         # A source is judged again once a doubtful neighbour, which shared its light, has gone.
         gone[stronger[faint[weaker] & gone[weaker]]] = False
-        self._refused = np.concatenate([self._refused, stars.position[gone]])
-        stars.resolved = Shapes(stars, self.fwhm, strict=True).too_broad
+        self.refused = np.concatenate([self.refused, stars.position[gone]])
         return np.asarray(gone)
-
-    def points(self, gain: float) -> Points:
-        """All sources, in image units for a frame of `gain`."""
-        return as_points(self.stars, self.imagers[0], gain, self.counts.saturated[0], self._w[0])
-
-    def listed(self, points: Points) -> Points:
-        """Of `points`, those asked for: one for each given position, or else the unresolved."""
-        if self._given is None:
-            return points[~self.stars.resolved]
-        return at_given(points, self._given, self._space)

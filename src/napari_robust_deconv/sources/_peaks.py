@@ -87,9 +87,14 @@ def lone_peaks(
     return Stars.at(peaks, flux[tuple(peaks.T)].clip(0)), scatter
 
 
+def local_maxima(height: np.ndarray, high: np.ndarray) -> np.ndarray:
+    """The places of the `high` pixels that no neighbour exceeds."""
+    return places_of(high & (height == extreme(height, np.maximum, 1, height.ndim)))
+
+
 def _summits(height: np.ndarray, high: np.ndarray, reach: np.ndarray, ridge: float) -> np.ndarray:
     """The `high` peaks from which no path above `ridge` of their height leads as far as `reach`."""
-    peaks = places_of(high & (height == extreme(height, np.maximum, 1, height.ndim)))
+    peaks = local_maxima(height, high)
     missing = 3 - height.ndim
     places = np.pad(peaks, [(0, 0), (missing, 0)])
     reach = np.pad(reach, (missing, 0), constant_values=1)

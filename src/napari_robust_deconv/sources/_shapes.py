@@ -12,17 +12,18 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from ..operators._compiled import kernel
-from ._stamps import FWHM_PER_SD, difference_steps
+from ..optics._models import FWHM_PER_SIGMA
+from ._stamps import difference_steps
 from ._stars import Stars
 
 #: A point may be this much broader than its peers on an axis: an eighth in width.
 _TOLERANCE = 0.27
 #: Nothing narrower than this passed through the optics.
-_NARROWEST = -0.8
+NARROWEST = -0.8
 #: What its peers share may be this broad, plus so many square pixels that no image could show.
-_BROADEST, _UNSEEN_SIZE = 0.5, 0.6
+_BROADEST, _UNSEEN_SIZE = 0.35, 0.4
 #: The peers of a source are its nearest whose shape is known to this error.
-_PEERS, _WELL_MEASURED = 9, 0.25
+_PEERS, WELL_MEASURED = 9, 0.25
 #: They are no cores of something larger.
 _PEDESTAL = 0.15
 #: A source that is less long than this is not tried as a pair.
@@ -75,22 +76,19 @@ def own_sizes(shapes: np.ndarray, sd: np.ndarray) -> np.ndarray:
 
 
 class Shapes:
-    """The shapes of `stars` against those of their peers, under a PSF of `fwhm`.
+    """The shapes of `stars` against those of their peers, under a PSF of `fwhm`."""
 
-    If `strict`, a spike in the scene counts for nothing: crossings of filaments make spikes too.
-    """
-
-    def __init__(self, stars: Stars, fwhm: np.ndarray, strict: bool = False) -> None:
+    def __init__(self, stars: Stars, fwhm: np.ndarray) -> None:
         self.stars, self._fwhm, shapes = stars, fwhm, stars.own_shape
-        broadest = np.diag(_BROADEST + _UNSEEN_SIZE / np.square(fwhm / FWHM_PER_SD))
-        #: Small, well measured, and no core of something larger.
-        self.compact = np.linalg.eigvalsh(shapes - broadest)[:, -1] < 0
-        self.compact &= _diagonal(stars.shape_err).max(axis=1) < _WELL_MEASURED
-        self.compact &= (np.abs(stars.pedestal) < _PEDESTAL) & (stars.misfit < _PEDESTAL)
-        plain = (stars.zoom == 1) & (_diagonal(shapes).min(axis=1) > _NARROWEST)
-        self._peers = stars[self.compact & plain & ~(stars.spike & strict)]
+        broadest = np.diag(_BROADEST + _UNSEEN_SIZE / np.square(fwhm / FWHM_PER_SIGMA))
+        # Small, well measured, and no core of something larger.
+        compact = np.linalg.eigvalsh(shapes - broadest)[:, -1] < 0
+        compact &= _diagonal(stars.shape_err).max(axis=1) < WELL_MEASURED
+        compact &= (np.abs(stars.pedestal) < _PEDESTAL) & (stars.misfit < _PEDESTAL)
+        plain = (stars.zoom == 1) & (_diagonal(shapes).min(axis=1) > NARROWEST)
+        self._peers = stars[compact & plain]
         self._tree = KDTree(self._peers.position / fwhm)
-        self._doubtful = stars.uneven & (strict | ~stars.spike)
+        self._doubtful = stars.uneven & ~stars.spike
 
     def usual(self, which: np.ndarray) -> np.ndarray:
         """Those stars' shapes unless they show others: their peers' where they agree, else zero."""
@@ -135,7 +133,7 @@ class Shapes:
     @property
     def too_narrow(self) -> np.ndarray:
         highest = _diagonal(self.stars.own_shape + _EVIDENCE * self.stars.shape_err)
-        return np.asarray(highest.min(axis=1) < _NARROWEST)
+        return np.asarray(highest.min(axis=1) < NARROWEST)
 
     def like_pairs(self) -> tuple[np.ndarray, np.ndarray]:
         """Which are surely long but thin; and for each, half the gap of an equal pair like it."""

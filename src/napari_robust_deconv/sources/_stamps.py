@@ -19,16 +19,17 @@ from itertools import combinations, combinations_with_replacement, product
 import numpy as np
 from scipy import fft, ndimage
 
-from ..calibration._psf_check import half_maximum_widths
 from ..operators._backend import zeros
 from ..operators._base import Operator
-from ..operators._compiled import as_volume
+from ..operators._compiled import as_volume, plain
 from ..operators._convolution import OnOneGrid
 from ..operators._parallel import in_ranges
+from ..optics._grid import centred_box
+from ..optics._models import FWHM_PER_SIGMA
+from ..optics._profile import half_maximum_widths
 from ._drawing import LOBES, draw, gather, paste
 from ._stars import Stars
 
-FWHM_PER_SD = 2.355
 #: The PSF's square root is interpolated in its place if that has so many times less aliasing.
 _ROOT_GAIN = 12.5
 #: Stamps are made about this many pixels at a time.
@@ -55,6 +56,25 @@ def cut(image: np.ndarray, centres: np.ndarray, radius: np.ndarray) -> np.ndarra
     stamps = np.zeros((len(centres), *_in_three(2 * radius + 1, 1)), image.dtype)
     gather(as_volume(np.ascontiguousarray(image)), _in_three(centres - radius), stamps)
     return stamps.reshape(len(centres), int(np.prod(2 * radius + 1)))
+
+
+def add_stamps(image: np.ndarray, stamps: np.ndarray, centres: np.ndarray) -> None:
+    """The reverse of `cut`, for stamps that keep their axes."""
+    corners = _in_three(centres - np.array(stamps.shape[1:]) // 2)
+    paste(as_volume(image), _volumes(stamps), corners, False)
+
+
+def shifted(stamps: np.ndarray, shifts: np.ndarray) -> np.ndarray:
+    """Each stamp moved by its row of `shifts`, with zeros coming in. One may serve for all."""
+    volumes = _volumes(np.where(np.abs(stamps) > 1e-20, stamps, 0))  # subnormals are slow
+    out, still = np.empty((len(shifts), 1, *volumes.shape[1:]), np.float32), np.zeros((1, 3), int)
+    weights = np.ones((len(out), 1, 1), np.float32)
+    draw(volumes, _in_three(-shifts), False, still, weights, out, 0, len(out))
+    return out.reshape(len(out), *stamps.shape[1:])
+
+
+def _volumes(stamps: np.ndarray) -> np.ndarray:
+    return plain(stamps).reshape(len(stamps), *(1, 1, *stamps.shape[1:])[-3:])
 
 
 def _in_three(rows: np.ndarray, fill: int = 0) -> np.ndarray:
@@ -101,7 +121,7 @@ class Imager:
         self.axes = [i for i in range(psf.ndim) if psf.shape[i] > 1 and space[i] > 1]
         self.pairs = list(combinations_with_replacement(self.axes, 2))
         self.spread = np.isin(np.arange(psf.ndim), self.axes)
-        self._moves, self._terms = _differences(self.fwhm / FWHM_PER_SD, self.pairs)
+        self._moves, self._terms = _differences(self.fwhm / FWHM_PER_SIGMA, self.pairs)
         # Seeing has a smooth square root, even if undersampled. Diffraction rings have not.
         core = psf[tuple(slice(max(n // 2 - 16, 0), n // 2 + 17) for n in psf.shape)]
         self._by_root = bool(_ROOT_GAIN * _aliasing(np.sqrt(core.clip(0))) < _aliasing(core))
@@ -141,11 +161,11 @@ class Imager:
                 slopes[:, self.pairs.index((i, i))] += factor[:, None] * term
         return slopes
 
-    def samples(self, position: np.ndarray) -> np.ndarray:
-        """The PSF at each scene `position`, or one for all, ready for `stamps`."""
-        if self.operator.psf_at(self.frame, position[0]) is self._psf:
+    def samples(self, stars: Stars) -> np.ndarray:
+        """The PSF of each, or one for all, ready for `stamps`."""
+        if self.operator.psf_at(self.frame, stars.position[0]) is self._psf:
             return self._samples
-        return self._to_interpolate([self.operator.psf_at(self.frame, p) for p in position])
+        return self._to_interpolate([self.operator.psf_at(self.frame, p) for p in stars.position])
 
     def stamps(
         self,
@@ -163,6 +183,12 @@ class Imager:
         work = partial(draw, samples, origins, self._by_root, self._moves, recipes, out)
         in_ranges(work, len(out), 4 * out.size)
         return out
+
+    def unit_light(self, stars: Stars, centres: np.ndarray, radius: np.ndarray) -> np.ndarray:
+        """(n, pixels): each source with a flux of 1, as `cut` would show it."""
+        recipes = self.unit(stars.shape)
+        light = self.stamps(self.samples(stars), stars.position, recipes, centres, radius)
+        return light.reshape(len(stars), -1)
 
     def is_slower_than_blurring(self, count: int) -> bool:
         """Whether the operator, applied to a `scene`, gives the light of so many sources sooner."""
@@ -205,5 +231,27 @@ class Imager:
             position, centres = stars.position[part], self.centres(stars.position[part])
             recipes = self.unit(stars.shape[part])
             recipes *= sign * stars.flux[part, None, None]
-            light = self.stamps(self.samples(position), position, recipes, centres, radius)
+            light = self.stamps(self.samples(stars[part]), position, recipes, centres, radius)
             paste(as_volume(image), light.squeeze(1), _in_three(centres - radius), self._wrap)
+
+
+class BlurringImager(Imager):
+    """Draws sources that have a `blur`, but only as far as `reach`."""
+
+    def __init__(self, operator: Operator, frame: int, reach: np.ndarray) -> None:
+        super().__init__(operator, frame)
+        self._whole, self._blurred = reach, dict[float, np.ndarray]()
+
+    def samples(self, stars: Stars) -> np.ndarray:
+        psfs, across = [], np.arange(len(self.fwhm)) >= len(self.fwhm) - 2
+        for position, blur in zip(stars.position, stars.blur, strict=True):
+            psf = self.operator.psf_at(self.frame, position)
+            if psf is not self._psf or blur not in self._blurred:
+                box = centred_box(psf, 2 * (self._whole + np.abs(self._shift)) + 1)
+                sigmas = np.sqrt(blur) * self.fwhm / FWHM_PER_SIGMA * self.spread * across
+                self._blurred[blur] = self._to_interpolate([ndimage.gaussian_filter(box, sigmas)])
+            psfs.append(self._blurred[blur])
+        return np.concatenate(psfs)
+
+    def is_slower_than_blurring(self, count: int) -> bool:
+        return False

@@ -45,8 +45,10 @@ class Stars:
         True where its background has structure.
     spike
         True if a free fit of the extended scene made a spike of it.
-    resolved
-        True if it is no point, though small enough to be drawn as one with a size.
+    blur
+        Further shape, alike in y and x, by which the PSF itself is blurred for it.
+    aperture, aperture_err
+        Its flux as an aperture shows it.
     zoom
         The factor by which a saturated source's stamp is enlarged.
     given
@@ -57,7 +59,8 @@ class Stars:
     flux, flux_err = _Column(), _Column(start=np.inf)
     shape, own_shape, shape_err = _Column(rank=2), _Column(rank=2), _Column(rank=2, start=1e3)
     strength, misfit, pedestal = _Column(), _Column(), _Column()
-    uneven, spike, resolved = _Column(bool), _Column(bool), _Column(bool)
+    aperture, aperture_err = _Column(start=np.nan), _Column(start=np.nan)
+    uneven, spike, blur = _Column(bool), _Column(bool), _Column()
     zoom = _Column(int, start=1)
     given = _Column(rank=1, start=np.nan)
 
@@ -90,6 +93,11 @@ class Stars:
     @property
     def pinned(self) -> np.ndarray:
         return np.asarray(np.isfinite(self.given[:, 0]))
+
+    @property
+    def scale(self) -> np.ndarray:
+        """The factor by which its stamp is enlarged."""
+        return np.asarray(self.zoom * np.sqrt(1 + self.blur))
 
     @property
     def significance(self) -> np.ndarray:

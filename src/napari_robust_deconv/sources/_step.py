@@ -12,6 +12,8 @@ from collections.abc import Sequence
 from functools import lru_cache
 
 import numpy as np
+from scipy import sparse
+from scipy.sparse import linalg
 from scipy.spatial import KDTree
 from scipy.special import chdtri
 
@@ -30,14 +32,18 @@ _FALSE_SHAPE, _FALSE_BACKGROUND = 0.002, 0.03
 #: The longest move of a step, in FWHM, and the move that gives a derivative, in pixels.
 _LONGEST_MOVE, _NUDGE = 0.25, 0.02
 #: A given position may be off by this many pixels.
-_GIVEN_WITHIN = 1.0
+GIVEN_WITHIN = 1.0
+#: Sources nearer than this many FWHM are one, unless their positions are given.
+CLOSEST = 0.6
+#: In a crowd: the sources that an error allows for, and the damping of the fluxes' step.
+_COUPLED, _DAMPING = 20, 1e-4
 _BRIGHT = 60
 _SHAPE_RANGE = (-0.8, 1.5)
 
 
-def stamp_radius(imager: Imager) -> np.ndarray:
+def stamp_radius(imager: Imager, scale: float = 1) -> np.ndarray:
     radius = np.maximum(np.rint(_RADIUS[len(imager.axes)] * imager.fwhm), 3)
-    return np.asarray(radius.astype(int) * imager.spread)
+    return np.asarray(np.rint(scale * radius).astype(int) * imager.spread)
 
 
 @lru_cache(maxsize=8)
@@ -81,9 +87,9 @@ class Stepper:
             scaled[which], _NEIGHBOURS + 1, distance_upper_bound=_NEAR
         )
         near = np.sort(np.where(near == which[:, None], len(stars), near))[:, :-1]
-        for zoom in np.unique(moved.zoom):
-            alike = np.flatnonzero(moved.zoom == zoom)
-            pixels = sum(int(np.prod(2 * zoom * stamp_radius(i) + 1)) for i in self.imagers)
+        for scale in np.unique(moved.scale):
+            alike = np.flatnonzero(moved.scale == scale)
+            pixels = sum(int(np.prod(2 * stamp_radius(i, scale) + 1)) for i in self.imagers)
             for part in (alike[batch] for batch in batches(len(alike), 4 * pixels)):
                 own, shape, present = moved[part], usual[part], near[part] < len(stars)
                 equations = self._equations(own, shape, stars[near[part][present]], present.sum(1))
@@ -95,8 +101,40 @@ class Stepper:
         both = old + new
         both.flux[len(old) :] *= -1
         for imager, residual in zip(self.imagers, self.residual, strict=True):
-            for zoom in np.unique(both.zoom):
-                imager.add(residual, both[both.zoom == zoom], 1, (zoom + 1) * stamp_radius(imager))
+            for scale in np.unique(both.scale):
+                imager.add(residual, both[both.scale == scale], 1, stamp_radius(imager, scale + 1))
+
+    def solve_fluxes(self, stars: Stars) -> Stars:
+        """For sources too crowded to step one by one: all their fluxes as one linear problem."""
+        normal, pull = sparse.eye_array(len(stars)) * 1e-30, np.zeros(len(stars))
+        for imager, residual, weight in zip(self.imagers, self.residual, self.weight, strict=True):
+            centres, radius = imager.centres(stars.position), stamp_radius(imager)
+            light = imager.unit_light(stars, centres, radius)
+            pixels = cut(np.arange(residual.size).reshape(residual.shape), centres, radius)
+            rows = np.arange(len(stars)).repeat(light.shape[1]), pixels.ravel()
+            root = np.sqrt(cut(weight, centres, radius), dtype=float)
+            design = sparse.csr_array(((light * root).ravel(), rows), (len(stars), residual.size))
+            normal = normal + design @ design.T
+            pull += np.sum(light * root**2 * cut(residual, centres, radius), axis=1)
+        normal = sparse.csr_array(normal + sparse.diags_array(_DAMPING * normal.diagonal()))
+        solved = stars[np.arange(len(stars))]
+        solved.flux += linalg.spsolve(normal, pull)
+        # Each error allows for the nearest neighbours, the first of which is the source itself.
+        near = KDTree(stars.position).query(stars.position, min(_COUPLED, len(stars)))[1]
+        near = near.reshape(len(stars), -1)
+        pairs = [a.ravel() for a in np.broadcast_arrays(near[:, None], near[..., None])]
+        blocks = np.reshape(normal[*pairs], (*near.shape, -1))
+        solved.flux_err = np.sqrt(np.linalg.inv(blocks)[:, 0, 0])
+        solved.strength = solved.significance
+        return solved
+
+    def crowded(self, stars: Stars) -> np.ndarray:
+        """Which given positions have more or nearer neighbours than a step can allow for."""
+        scaled = stars.position / self.fwhm
+        gaps = KDTree(scaled).query(scaled[stars.pinned], _NEIGHBOURS + 2)[0]
+        crowded = stars.pinned
+        crowded[stars.pinned] = (gaps[:, 1] < CLOSEST) | (gaps[:, -1] < _NEAR)
+        return crowded
 
     def _columns(
         self,
@@ -107,7 +145,7 @@ class Stepper:
         radius: np.ndarray,
     ) -> np.ndarray:
         """(columns, n, pixels): unit light, its derivatives by position, and `more` recipes."""
-        samples, unit = imager.samples(stars.position), imager.unit(stars.shape)
+        samples, unit = imager.samples(stars), imager.unit(stars.shape)
         n, d = len(stars), len(self.axes)
         recipes = np.concatenate([unit, more], axis=1)
         stamps = imager.stamps(samples, stars.position, recipes, centres, radius)
@@ -138,7 +176,7 @@ class Stepper:
         """
         equations = Equations(self._own + counts * (1 + len(self.axes)))
         for imager, residual, weight in zip(self.imagers, self.residual, self.weight, strict=True):
-            radius, centres = stars.zoom[0] * stamp_radius(imager), imager.centres(stars.position)
+            radius, centres = stamp_radius(imager, stars.scale[0]), imager.centres(stars.position)
             # Light is quadratic in the shape, so slopes from midway are exact for the present one.
             recipes = np.concatenate(
                 [imager.slopes((stars.shape + usual) / 2), imager.unit(usual)], axis=1
@@ -156,10 +194,10 @@ class Stepper:
         return equations
 
     def _choose(
-        self, equations: Equations, uneven: np.ndarray, close: np.ndarray
+        self, equations: Equations, stars: Stars, close: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The unknowns to free; those if the shape must be one; and χ² per pixel with all free."""
-        n, count = equations.b.shape
+        (n, count), uneven = equations.b.shape, stars.uneven
         always = np.concatenate([[0], self._move, np.arange(self._own, count)])
         free, gain = np.zeros((2, 3, count), bool), np.empty((2, 3, n))
         cost = np.zeros((2, 3, 1))
@@ -181,7 +219,7 @@ class Stepper:
         merit[:, 1:, ~uneven & (gain[0, 0] > _BRIGHT**2)] = -np.inf
         merit[:, :2, uneven] = -np.inf
         with_shape = free[1, merit[1].argmax(axis=0)]
-        merit[1, :, close] = -np.inf
+        merit[0, :, (stars.blur > 0) & ~close] = merit[1, :, close] = -np.inf
         return free.reshape(6, -1)[merit.reshape(6, -1).argmax(axis=0)], with_shape, scatter
 
     def _patchy(self, scatter: np.ndarray) -> np.ndarray:
@@ -199,7 +237,7 @@ class Stepper:
     ) -> Stars:
         centres = self.imagers[0].centres(stars.position)
         stars.uneven = cut(self.uneven, centres, np.zeros(len(self.fwhm), int))[:, 0]
-        free, with_shape, scatter = self._choose(equations, stars.uneven, close)
+        free, with_shape, scatter = self._choose(equations, stars, close)
         p, variance = equations.solve(with_shape)
         errors = np.sqrt(variance)
         size = np.maximum(p[:, :1], errors[:, :1] + 1e-30)
@@ -222,7 +260,7 @@ class Stepper:
         stars.position_err[:, self.axes] = errors[:, self._move] / size
         given = stars.given[stars.pinned]
         stars.position[stars.pinned] = stars.position[stars.pinned].clip(
-            given - _GIVEN_WITHIN, given + _GIVEN_WITHIN
+            given - GIVEN_WITHIN, given + GIVEN_WITHIN
         )
         norm = np.abs(p[:, 0]) * np.sqrt(equations.N[:, 0, 0]) + 1e-30
         stars.misfit = np.sqrt((scatter - 1) * equations.pixels) / norm

@@ -28,16 +28,12 @@ def share_of(
 ) -> Points:
     """Of the sources that a tile has fitted, those that may turn out to be its own."""
     if given is not None:
-        return (_unmeasured(given) if found is None else found)[depth_in(core, space, given) >= 0]
+        return (Points.unmeasured(given, Flag.GAPS) if found is None else found)[
+            depth_in(core, space, given) >= 0
+        ]
     if found is None:
         return Points.none(len(space))
     return found[depth_in(core, space, found.position) > -_AGREEMENT]
-
-
-def _unmeasured(positions: np.ndarray) -> Points:
-    blank = np.full(len(positions), np.nan)
-    flags = np.full(len(positions), Flag.GAPS, np.int16)
-    return Points(positions, np.full(positions.shape, np.nan), blank, blank, flags)
 
 
 def merged(
@@ -45,7 +41,7 @@ def merged(
 ) -> Points:
     """A scene's sources from each tile's core and points: as `given`, or the brightest first."""
     if given is not None:
-        parts, rows = [_unmeasured(given)], np.arange(len(given))
+        parts, rows = [Points.unmeasured(given, Flag.GAPS)], np.arange(len(given))
         for core, points in tiles:
             rows[depth_in(core, space, given) >= 0] = sum(map(len, parts)) + np.arange(len(points))
             parts.append(points)

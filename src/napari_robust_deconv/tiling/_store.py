@@ -243,5 +243,6 @@ def _record(
     columns = {
         name: np.array(points[name], like.dtype).reshape(-1, *like.shape[1:])
         for name, like in vars(Points.none(ndim)).items()
+        if name in points
     }
     return Record(gcv=curve, history=tuple(history), points=Points(**columns), **rest)

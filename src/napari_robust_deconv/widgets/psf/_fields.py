@@ -9,8 +9,8 @@ from magicgui.widgets import Container, LineEdit
 from magicgui.widgets.bases import ButtonWidget
 from qtpy.QtWidgets import QGridLayout, QLabel, QWidget
 
-from ...psf._grid import finite
-from ...psf._spec import needed_by
+from ...optics._grid import finite
+from ...optics._spec import needed_by
 from .._fields import show_scrolling
 
 MEASURE, RESAMPLE = "measure", "resample"

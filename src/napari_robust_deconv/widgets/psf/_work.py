@@ -10,10 +10,10 @@ import numpy as np
 
 from ...data._varying_psf import Psf, VaryingPsf, stacked, typical
 from ...data._warnings import warn
+from ...measure._measure import measure_steps
+from ...optics._profile import variation, widths
+from ...optics._spec import build_model
 from ...psf import MeasuredPsf, resample
-from ...psf._measure import measure_steps
-from ...psf._profile import variation, widths
-from ...psf._spec import build_model
 
 USED = "used"
 Index = tuple[int | slice, ...]

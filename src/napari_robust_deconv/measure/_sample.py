@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-_MOST_PIXELS = {2: 2**22, 3: 2**23}  # by the number of axes
+_MOST_PIXELS = {2: 2**21, 3: 2**23}  # by the number of axes
 
 
 def sampled_indices(shape: tuple[int, ...], points: np.ndarray | None) -> list[np.ndarray]:

@@ -10,12 +10,16 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from ._field import MAD_TO_SIGMA, window
-from ._spot import axis_widths, spot
+from ..data._robust import robust_sd
+from ..optics._grid import centred_box, pixel_offsets
+from ..optics._spot import axis_widths, spot
 
 _HEAVIEST_WINGS = 1 / 1.5  # light falls as the cube of radius, as it does behind a sharp aperture
 _HALO_EVIDENCE = 20.0  # the fall in chi-squared that a second component must bring
 _AIRY_EVIDENCE = 6.0
+
+#: Offsets, one row an axis; and the values there, and their inverse variances.
+Samples = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +34,9 @@ class Smooth:
     def __call__(self, offsets: np.ndarray) -> np.ndarray:
         ndim = len(offsets)
         fwhm = math.exp(self.form[ndim - 2 : ndim].min())
-        light = spot(offsets, self.form, self.wings, 1 if ndim == 3 and fwhm > 3 else 2)
+        light = spot(
+            offsets, self.form, self.wings, 1 if fwhm > 5 or (ndim == 3 and fwhm > 3) else 2
+        )
         if fwhm < 2:
             near = np.abs(offsets).max(axis=0) < 4
             light[near] = spot(offsets[:, near], self.form, self.wings, 4)
@@ -41,26 +47,27 @@ class Smooth:
         return np.asarray(self.height * light)
 
 
-def grid(shape: tuple[int, ...]) -> np.ndarray:
-    """Offsets from the centre, one row an axis."""
-    return np.asarray(np.indices(shape).reshape(len(shape), -1) - np.array(shape)[:, None] // 2.0)
-
-
 def fit_smooth(
-    stack: np.ndarray, weight: np.ndarray, start: Smooth, explore: bool
+    stack: np.ndarray, weight: np.ndarray, start: Smooth, explore: bool, core: Samples | None
 ) -> tuple[Smooth, np.ndarray, float]:
     """The smooth model of `stack`, how far it is off centre, and the sky left under it.
 
-    With `explore`, a halo and Airy's pattern are tried as well as a plain Moffat spot.
+    With `explore`, a halo and Airy's pattern are tried as well as a plain Moffat spot. Samples of
+    the `core` take the place of the stack as far as they reach.
     """
     from scipy.optimize import least_squares
 
     ndim = stack.ndim
     widths = axis_widths(start.form, ndim)
     if ndim == 3:  # no simple model has a microscope's cones, so only the core is fitted
-        core = window(np.array(stack.shape) // 2, widths + 1, stack.shape)
-        stack, weight = stack[core], np.minimum(weight[core], (0.03 * stack.max()) ** -2)
+        box = np.minimum(2 * np.ceil(widths).astype(int) + 3, stack.shape)
+        weight = np.minimum(centred_box(weight, box), (0.03 * stack.max()) ** -2)
+        stack = centred_box(stack, box)
     offsets, values, weights = _binned_outskirts(stack, weight, 2.5 * widths.max() + 2)
+    if core is not None:
+        outer = np.hypot(*offsets[-2:]) > np.hypot(*core[0][-2:]).max() - 1
+        parts = zip((offsets, values, weights), core, strict=True)
+        offsets, values, weights = (np.hstack([a[..., outer], b]) for a, b in parts)
     root = (1 / weights + (0.03 * start(offsets)) ** 2) ** -0.5
     count = 3 + ndim + len(start.form)
 
@@ -91,26 +98,21 @@ def fit_smooth(
         )  # fmt: skip
         return 2 * fit.cost, fit.x
 
-    cost, best = solve(())
     if not explore or ndim == 3:
-        return unpack(best, False)
-    unit = max(cost / len(values), 1)
-    halo_cost, with_halo = solve(start.halo or (-4.0, 1.0, 0.4))
-    if cost - halo_cost > _HALO_EVIDENCE * max(halo_cost / len(values), 1):
-        cost, best = halo_cost, with_halo
+        return unpack(solve(start.halo or (), start.wings is None)[1], start.wings is None)
+    (plain, p), (haloed, with_halo) = solve(()), solve(start.halo or (-4.0, 1.0, 0.4))
     # Most PSFs are no Airy pattern, which a few steps show; a whole fit of one is slow to end.
-    airy_cost, as_airy = solve((), airy=True, steps=5)
-    if airy_cost < 1.5 * cost:
-        airy_cost, as_airy = solve((), airy=True)
-    airy = cost - airy_cost > _AIRY_EVIDENCE * unit
-    return unpack(as_airy if airy else best, airy)
+    ringed, as_airy = solve((), airy=True, steps=5)
+    if ringed < 2 * plain:
+        ringed, as_airy = solve((), airy=True)
+    unit = max(min(plain, haloed, ringed) / len(values), 1)
+    best = int(np.argmin([plain, haloed + _HALO_EVIDENCE * unit, ringed + _AIRY_EVIDENCE * unit]))
+    return unpack((p, with_halo, as_airy)[best], best == 2)
 
 
-def _binned_outskirts(
-    stack: np.ndarray, weight: np.ndarray, radius: float
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Offsets, values and weights, with pixels beyond `radius` pooled in short arcs for speed."""
-    offsets = grid(stack.shape)
+def _binned_outskirts(stack: np.ndarray, weight: np.ndarray, radius: float) -> Samples:
+    """With pixels beyond `radius` pooled in short arcs for speed."""
+    offsets = pixel_offsets(stack.shape)
     distance = np.hypot(*offsets[-2:])
     labels = np.arange(stack.size)
     if stack.ndim == 2:
@@ -132,17 +134,15 @@ def _binned_outskirts(
 
 def clumping(residual: np.ndarray, weight: np.ndarray, fwhm: float, where: np.ndarray) -> float:
     """By how much faint neighbours make local means more variable than `weight` says."""
-    sigmas = (0,) * (residual.ndim - 2) + (max(fwhm / 2, 1),) * 2
+    sigmas = (0,) * (residual.ndim - 2) + (fwhm,) * 2
     mean, precision = _local_mean(residual, weight, sigmas)
     score = (mean * np.sqrt(precision))[where & (weight > 0)]
-    if not score.size:
-        return 1.0
-    return max(float(MAD_TO_SIGMA * np.median(np.abs(score - np.median(score)))) ** 2, 1.0)
+    return max(float(robust_sd(score)) ** 2, 1.0) if score.size else 1.0
 
 
 def significant_rings(residual: np.ndarray, weight: np.ndarray) -> np.ndarray:
     """The part of `residual` that is the same all round the axis and stands out from noise."""
-    radius = np.hypot(*grid(residual.shape[-2:]))
+    radius = np.hypot(*pixel_offsets(residual.shape[-2:]))
     inner, share = radius.astype(int), radius % 1
     planes = residual.reshape(-1, radius.size)
 

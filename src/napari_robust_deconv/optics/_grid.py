@@ -1,5 +1,6 @@
-"""Argument checks and pixel integration, shared by the PSF models."""
+"""Argument checks, and the pixels of a PSF's array."""
 
+import itertools
 import math
 from collections.abc import Callable, Sequence
 
@@ -55,6 +56,25 @@ def array_shape(shape: Shape, half_widths: Sequence[float]) -> tuple[int, ...]:
 def offsets(size: int) -> np.ndarray:
     """Each pixel's distance from the centre, which is index `size // 2`."""
     return np.arange(size, dtype=float) - size // 2
+
+
+def pixel_offsets(shape: Sequence[int]) -> np.ndarray:
+    """Of every pixel from the centre, one row an axis."""
+    return np.array([axis.ravel() for axis in np.meshgrid(*map(offsets, shape), indexing="ij")])
+
+
+def monomials(x: np.ndarray, orders: Sequence[int]) -> np.ndarray:
+    """Every product of the rows of `x` of these orders, one a row."""
+    factors = (f for n in orders for f in itertools.combinations_with_replacement(range(len(x)), n))
+    return np.array([x[list(each)].prod(axis=0) for each in factors])
+
+
+def centred_box(psf: np.ndarray, shape: Sequence[int]) -> np.ndarray:
+    """`psf` cut or padded to `shape`, with its centre kept."""
+    sides = list(zip(shape, psf.shape, strict=True))
+    psf = np.pad(psf, [(max(n // 2 - m // 2, 0),) * 2 for n, m in sides])
+    starts = [(max(m // 2 - n // 2, 0), n) for n, m in sides]
+    return psf[tuple(slice(start, start + n) for start, n in starts)]
 
 
 def pixel_nodes(fwhm: float) -> tuple[np.ndarray, np.ndarray]:

@@ -9,7 +9,7 @@ from scipy import ndimage
 
 from ..data._varying_psf import Psf, VaryingPsf
 from ..data._warnings import note, warn
-from ..operators._convolution import line_through_peak
+from ._profile import half_maximum_widths
 
 #: The share of the light that trimming may drop from each axis.
 _TRIMMED = 1e-5
@@ -75,18 +75,6 @@ def warn_if_narrow(psf: np.ndarray) -> None:
             f"The PSF is narrow (FWHM {width:.1f} px), so a hot pixel and a faint point source "
             "are hard to tell apart. Check the outlier mask, or set beta=inf to reject nothing."
         )
-
-
-def half_maximum_widths(psf: np.ndarray) -> list[float]:
-    """The FWHM in pixels on each axis, along the lines through the peak."""
-    widths = []
-    for axis in range(psf.ndim):
-        line = np.pad(line_through_peak(psf, axis), 1)
-        first, last = np.flatnonzero(line >= 0.5)[[0, -1]]
-        before = (line[first] - 0.5) / (line[first] - line[first - 1])
-        after = (line[last] - 0.5) / (line[last] - line[last + 1])
-        widths.append(float(last - first + before + after))
-    return widths
 
 
 def _refusal(cause: str, psf_shape: tuple[int, ...], space: tuple[int, ...]) -> ValueError:

@@ -13,12 +13,14 @@ from functools import reduce
 import numpy as np
 from scipy import ndimage
 
+from ..data._robust import SD_PER_MAD
 from ..data._varying_psf import VaryingPsf
-from ._field import MAD_TO_SIGMA, Field, cut_out, despike
-from ._reshape import Family, monomials
-from ._spot import Source
-from ._stamp import Variance
-from ._wings import grid
+from ..operators._filters import despeckled
+from ..optics._grid import monomials, pixel_offsets
+from ..sources._spots import Spots
+from ..sources._stamps import cut
+from ._field import Field
+from ._reshape import Family
 
 #: The share by which the model may be wrong, in each round.
 _MODEL_ERRORS = (0.3, 0.2, 0.1, 0.05, 0.03, 0.02, 0.02)
@@ -91,35 +93,31 @@ def term_count(sources: int, ndim: int, highest: int = 3) -> int:
 class Cutouts:
     """The pixels round each source. Arrays have an axis for sources first, and for pixels last."""
 
-    def __init__(
-        self, field: Field, sources: Sequence[Source], widths: np.ndarray, excess: Variance
-    ) -> None:
+    def __init__(self, field: Field, spots: Spots, widths: np.ndarray) -> None:
         ndim = len(widths)
         reach = np.maximum(3 * widths, 6) if ndim == 2 else np.maximum(1.5 * widths, 3)
         stride = np.maximum(widths // 3, 1).astype(int)
         half = np.ceil(reach / stride).astype(int)
         self.shape = tuple(2 * half + 1)
-        self.offsets = grid(self.shape) * stride[:, None]
-        centres = np.array([source.centre for source in sources])
-        origins = np.clip(np.rint(centres), 0, np.array(field.data.shape) - 1).astype(int)
-        self.shifts = centres - origins
-        self.positions = field.in_image(centres)
-        thinned = tuple(slice(None, None, step) for step in stride)
-        boxes = np.array([cut_out(field.data, at, half * stride)[thinned] for at in origins], float)
-        self.known = np.isfinite(boxes).reshape(len(boxes), -1)
-        self.heights = np.array([source.height for source in sources])
-        values = boxes.reshape(len(boxes), -1)
-        self.data = np.nan_to_num(values - np.nanpercentile(values, 25, axis=1, keepdims=True))
+        self.offsets = pixel_offsets(self.shape) * stride[:, None]
+        origins, self.heights = field.pixels_at(spots.position), spots.height
+        self.shifts, self.positions = spots.position - origins, field.in_image(spots.position)
+        used = np.all(pixel_offsets(2 * half * stride + 1).T % stride == 0, axis=1)
+        values, self.known = (
+            cut(image, origins, half * stride)[:, used] for image in (field.light, field.known)
+        )
+        level = np.nanpercentile(np.where(self.known, values, np.nan), 25, axis=1, keepdims=True)
+        self.data = (values - level).astype(float) * self.known
         distance = np.linalg.norm(self.offsets / widths[:, None], axis=0)
         self.outskirts = distance > 1.2
         light = self.heights[:, None] * (1 + distance**2) ** -3
-        self.variance = _pixel_noise(boxes)[:, None] ** 2 + excess(light)
+        self.variance = field.variance(light + level) + (_OWN_SCATTER * 2 * light) ** 2
         self.smoothing = (0, *(widths / stride / 3))
         self.cosines, self.spectrum = _cosines(self.shape, 7 if ndim == 2 else 3)
 
     def neighbours(self) -> float:
         """How many other peaks a typical cut-out holds, hits aside."""
-        boxes = despike(self.data.reshape(-1, *self.shape))
+        boxes = despeckled(self.data.reshape(-1, *self.shape), 2)
         boxes = ndimage.gaussian_filter(boxes, self.smoothing)
         near = (1,) + (3,) * len(self.shape)
         tops = (boxes == ndimage.maximum_filter(boxes, near)).reshape(self.data.shape)
@@ -132,7 +130,7 @@ class Cutouts:
         around = np.where(self.known & self.outskirts, np.abs(residual), np.nan)
         around[np.isnan(around).all(axis=1)] = 0
         # What the cosines leave of a crowd is shared by several pixels, and so counts severalfold.
-        rough = (MAD_TO_SIGMA * np.nanmedian(around, axis=1, keepdims=True)) ** 2
+        rough = (SD_PER_MAD * np.nanmedian(around, axis=1, keepdims=True)) ** 2
         variance = self.variance + 4 * np.maximum(rough - self.variance.min(axis=1)[:, None], 0)
         allowed = variance + (error * model) ** 2
         sharp = 1 / (1 + np.minimum(residual**2 / (16 * allowed), 1e4) ** 2)
@@ -262,13 +260,6 @@ def _significant_solution(normal: np.ndarray, pull: np.ndarray, always: int) -> 
         covariance = covariance - np.outer(column, covariance[worst])
         free[worst] = kept[worst] = False
     return np.where(kept, solution, 0)
-
-
-def _pixel_noise(boxes: np.ndarray) -> np.ndarray:
-    """From fourth differences, to which the background and most of a source are smooth."""
-    steps = np.abs(np.diff(boxes, 4, axis=-1)).reshape(len(boxes), -1) / math.sqrt(70)
-    steps[np.isnan(steps).all(axis=1)] = 0
-    return np.asarray(np.maximum(MAD_TO_SIGMA * np.nanmedian(steps, axis=1), 1))
 
 
 def _cosines(shape: tuple[int, ...], count: int) -> tuple[np.ndarray, np.ndarray]:

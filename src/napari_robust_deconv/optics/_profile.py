@@ -6,6 +6,19 @@ import numpy as np
 from scipy import ndimage
 
 from ..data._varying_psf import Psf, VaryingPsf, typical
+from ..operators._convolution import line_through_peak
+
+
+def half_maximum_widths(psf: np.ndarray) -> list[float]:
+    """The FWHM in pixels on each axis, along the lines through the peak."""
+    widths = []
+    for axis in range(psf.ndim):
+        line = np.pad(line_through_peak(psf, axis), 1)
+        first, last = np.flatnonzero(line >= 0.5)[[0, -1]]
+        before = (line[first] - 0.5) / (line[first] - line[first - 1])
+        after = (line[last] - 0.5) / (line[last] - line[last + 1])
+        widths.append(float(last - first + before + after))
+    return widths
 
 
 def widths(psf: np.ndarray, level: float = 0.5) -> tuple[float, tuple[float, ...]]:

@@ -9,17 +9,17 @@ from typing import Any
 import numpy as np
 
 from ..data._varying_psf import Psf, kernel_at, typical
-from ._combine import FEWEST_TO_STACK
-from ._measure import NoUsableSource, Stars, centred_box, check_image, sample_field
-from ._profile import widths
+from ..optics._grid import centred_box
+from ..optics._profile import widths
+from ._measure import NoUsableSource, Stars, check_image, sample_field
 from ._reshape import Family, interpolated
 from ._shape_fit import chi_squares, fit_shape, term_count
-from ._trust import doubt_about
+from ._trust import MANY, doubt_about
 
 #: A PSF is right if it is within this share of its peak, or this many standard errors of the width.
 _RIGHT, _SIGNIFICANT = 0.015, 6
-#: Up to this many alike sources that are this much wider than the PSF may be objects of one size.
-_FEW, _TOO_WIDE = 10, 1.5
+#: A few alike sources that are this much wider than expected may be objects of one size.
+TOO_WIDE = 1.5
 #: The stack of the sources replaces the bent PSF if its χ² is lower by this share.
 _BETTER = 0.03
 _CHECKED_PLACES = 9
@@ -39,12 +39,12 @@ def bent_to_sources(
         stars = yield from Stars.of(sample_field(image, mask, None), image.shape, None, saturation)
     except NoUsableSource:
         return None
-    count, start, ndim = len(stars.sources), typical(given), given.ndim
+    count, start, ndim = len(stars.spots), typical(given), given.ndim
     stacked, measured = yield from stars.best_fit()
-    if count < FEWEST_TO_STACK or doubt_about(measured, stacked, count, stars.hits):
+    if doubt_about(measured, stacked, stars.rejected).reason:
         return None
     (fwhm, axes), (seen, seen_axes) = widths(start), widths(measured)
-    if seen > _TOO_WIDE * fwhm and count < _FEW:
+    if seen > TOO_WIDE * fwhm and count < MANY:
         return None
     if ndim == 3 and (seen > fwhm or seen_axes[0] > 1.1 * axes[0]):
         return None

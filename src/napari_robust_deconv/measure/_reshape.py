@@ -7,14 +7,12 @@ fourth order (coma, trefoil, a flatter top) in coordinates that level off in the
 logarithm, which changes the wings' slope. The coefficients are the entries of S, then the cₘ.
 """
 
-import itertools
-import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import numpy as np
 from scipy import ndimage
 
-from ._wings import grid
+from ..optics._grid import monomials, pixel_offsets
 
 #: The light in the pixel at each offset from a point; the offsets have one row an axis.
 Profile = Callable[[np.ndarray], np.ndarray]
@@ -34,12 +32,6 @@ def interpolated(psf: np.ndarray) -> Profile:
     return profile
 
 
-def monomials(x: np.ndarray, orders: Sequence[int]) -> np.ndarray:
-    """Every product of the rows of `x` of these orders, one a row."""
-    factors = (f for n in orders for f in itertools.combinations_with_replacement(range(len(x)), n))
-    return np.array([x[list(each)].prod(axis=0) for each in factors])
-
-
 class Family:
     """The PSFs that can be bent from `profile`, whose FWHM on each axis are about `widths`."""
 
@@ -50,7 +42,7 @@ class Family:
         #: How many of the coefficients are entries of S.
         self.stretches = len(self._pairs[0])
         # The modes are made to change neither flux, position nor width, and to have unit size.
-        offsets = grid((17,) * ndim) * widths[:, None] / 4
+        offsets = pixel_offsets((17,) * ndim) * widths[:, None] / 4
         light, slopes = self._profile_and_slopes(offsets)
         plain = np.concatenate([light[None], slopes, self._stretchings(offsets, slopes)])
         terms = self._terms(offsets)
@@ -70,7 +62,7 @@ class Family:
 
     def render(self, coefficients: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
         """One PSF of the family, with sum 1."""
-        x = self._unstretched(coefficients[None], grid(shape)[None])[0]
+        x = self._unstretched(coefficients[None], pixel_offsets(shape)[None])[0]
         bend = self._bend(coefficients[None], self._modes(x)[None])[0]
         psf = (np.maximum(self.profile(x), 0) * bend).reshape(shape)
         return np.asarray(psf / psf.sum())
@@ -127,8 +119,3 @@ class Family:
 
     def _modes(self, x: np.ndarray) -> np.ndarray:
         return np.asarray(self._mixture @ self._terms(x))
-
-
-def greatest_change(stretch: np.ndarray) -> float:
-    """The share by which S changes the width, in the direction where that is most."""
-    return math.expm1(float(np.abs(np.linalg.eigvalsh(stretch)).max()))

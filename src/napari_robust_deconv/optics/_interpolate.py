@@ -8,11 +8,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import ndimage
 
-from ..calibration._psf_check import prepare_psf
 from ..data._varying_psf import VaryingPsf, node_count, stacked
 from ..data._warnings import collected, warn
-from ._reshape import monomials
-from ._wings import grid as pixel_offsets
+from ._check import prepare_psf
+from ._grid import monomials, pixel_offsets
 
 _MOST_NODES = 33
 #: Positions fix a quadratic if the condition number of its terms there is below this.

@@ -16,8 +16,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import optimize, special
 
-from ._grid import offsets
-from ._measure import centred_box
+from ._grid import centred_box, offsets
 from ._profile import widths
 from ._radial import pixel_means, table_radii
 

@@ -1,7 +1,7 @@
 """A PSF measured from an image's own stars or beads."""
 
+import dataclasses
 import math
-from collections import Counter
 from collections.abc import Generator
 from dataclasses import dataclass
 from typing import Any
@@ -12,22 +12,23 @@ from numpy.typing import ArrayLike
 from ..data._result import finish
 from ..data._varying_psf import Psf, VaryingPsf, as_stack, each_kernel, typical
 from ..data._warnings import warn
-from ._combine import FEWEST_TO_STACK, Combined, combine
+from ..optics._grid import Shape, array_shape, centred_box, normalised, pixel_offsets
+from ..optics._profile import variation, widths
+from ..sources._spots import Spots
+from ..sources._stamps import shifted
 from ._field import Field
-from ._grid import Shape, array_shape, normalised
-from ._profile import variation, widths
 from ._reshape import Family
 from ._sample import sampled_indices, sampled_pixels
-from ._select import BLENDED, HIT, SATURATED, Rejected, select_sources
+from ._select import SATURATED, Rejected, select_sources
 from ._shape_fit import Cutouts, ShapeFit, chi_squares, fit_shape, term_count
-from ._spot import Source, axis_widths
+from ._stack import FEWEST_TO_STACK, Stack, stack_sources
 from ._trust import doubt_about
 from ._wings import Smooth
 
 _CROWDED = 2  # neighbours within three FWHM
-_EQUAL_COSTS = 0.005  # fits whose χ² differ by less than this share are equally good
 _CLUTTERED = 0.005  # the background's unevenness, as a share of a source's height
-_MOST_SOURCES = 40
+#: The most sources to stack, and the least signal-to-noise ratio of one, as a share of the best.
+_MOST_SOURCES, _FAINTEST = 30, 0.03
 _MOST_STAMP_PIXELS = 2**22
 _ALTERNATIVES = (
     "Mark sources yourself (points), measure from another image taken with the same optics, "
@@ -73,6 +74,7 @@ class MeasuredPsf:
     rejected: dict[str, np.ndarray]
     fitted: bool
     doubt: str = ""
+    _error: float = dataclasses.field(default=0.0, repr=False)
 
     def summary(self) -> str:
         """The measurement in one line."""
@@ -141,38 +143,35 @@ def measure_steps(
     wanted = None if shape is None else array_shape(shape, [0] * data.ndim)
     field, lone_plane = sample_field(data, mask, clicked), data.ndim == 3 and data.shape[0] == 1
     if clicked is not None:
-        clicked = clicked[:, -field.data.ndim :]
-        clicked = clicked - field.in_image(np.zeros((1, field.data.ndim)))[:, -clicked.shape[1] :]
-    stars = yield from Stars.of(field, data.shape[-field.data.ndim :], clicked, saturation, wanted)
+        clicked = clicked[:, -field.light.ndim :]
+        clicked = clicked - field.in_image(np.zeros((1, field.light.ndim)))[:, -clicked.shape[1] :]
+    stars = yield from Stars.of(field, data.shape[-field.light.ndim :], clicked, saturation, wanted)
     fit, psf = yield from stars.best_fit()
-    combined, rejected = stars.combined, stars.rejected
-    if vary := vary and fit.varies:
-        moves = fit.positions - stars.cutouts.positions
-        used = [source.centre + move for source, move in zip(stars.sources, moves, strict=True)]
-    else:
-        used = [stamp.position for stamp in combined.used]
-        rejected += [(stamp.position, BLENDED) for stamp in combined.misfits]
-    doubt = doubt_about(psf, fit, len(used), stars.hits)
+    used, vary = fit.positions, vary and fit.varies
+    # The centre of a doubled star lies between its images, where an aperture would find it.
+    centre = np.average(pixel_offsets(psf.shape), 1, (psf * (psf > 0.1 * psf.max())).ravel())
+    if np.hypot(*centre[-2:]) > 1:
+        psf, used, vary = shifted(psf[None], -centre[None])[0].clip(0), used + centre, False
+    doubt = doubt_about(psf, fit, stars.rejected)
 
     box = wanted or _useful_shape(psf, widths(psf)[1])
     measured: Psf = fit.across_field(box[-psf.ndim :]) if vary else psf
     fwhm, fwhm_axes = widths(typical(measured)[None] if lone_plane else typical(measured))
     measured = each_kernel(measured, lambda each: normalised(centred_box(each, box[-psf.ndim :])))
 
-    def in_image(places: list[np.ndarray]) -> np.ndarray:
-        return np.pad(field.in_image(np.array(places)), [(0, 0), (int(lone_plane), 0)])
-
+    lead = [(0, 0), (int(lone_plane), 0)]
     result = MeasuredPsf(
         as_stack(measured) if lone_plane else measured,
-        in_image(used),
+        np.pad(used, lead),
         fwhm,
         fwhm_axes,
-        {why: in_image([p for p, w in rejected if w == why]) for _, why in rejected},
+        {why: np.pad(field.in_image(places), lead) for why, places in stars.rejected.items()},
         fitted=len(used) < FEWEST_TO_STACK,
-        doubt=doubt,
+        doubt=doubt.reason,
+        _error=doubt.error,
     )
-    _warn_of_doubts(result, math.hypot(*(stamp.source.snr for stamp in combined.used)))
-    if sum(stamp.hazy for stamp in combined.used) > 1:
+    _warn_of_doubts(result, math.hypot(*stars.spots.snr))
+    if stars.stack.hazy:
         warn(
             "The beads' out-of-focus light overlaps, so the PSF is uncertain far from focus. "
             "For fluxes, measure it from a sparser slide."
@@ -213,22 +212,6 @@ def _checked_points(points: ArrayLike, shape: tuple[int, ...]) -> np.ndarray:
     return places
 
 
-def _sources(
-    field: Field, clicked: np.ndarray | None, saturation: float | None
-) -> Generator[None, None, tuple[list[Source], Rejected]]:
-    sources, rejected = yield from select_sources(field, clicked, saturation)
-    lost = sum(why == BLENDED for _, why in rejected)
-    if field.data.ndim == 2 and len(sources) < min(lost, _MOST_SOURCES // 2):
-        others, left_out = yield from select_sources(field.flattened(), clicked, saturation)
-        before, after = (np.median([s.fwhm for s in each] or [0]) for each in (sources, others))
-        sharper = len(others) >= FEWEST_TO_STACK and after < 0.7 * before
-        if sharper or len(others) > 1.5 * len(sources) + 2:
-            sources, rejected = others, left_out
-    if not sources:
-        raise _nothing_usable(rejected, clicked is not None, field.data.ndim)
-    return sources, rejected
-
-
 def sample_field(data: Any, mask: ArrayLike | None, clicked: np.ndarray | None) -> Field:
     """The pixels to search. A stack of one plane becomes that plane."""
     indices = sampled_indices(data.shape, clicked)
@@ -242,9 +225,9 @@ def sample_field(data: Any, mask: ArrayLike | None, clicked: np.ndarray | None) 
 class Stars:
     """The points of light in an image of shape `extent`, their stack, and their pixels."""
 
-    sources: list[Source]
+    spots: Spots
     rejected: Rejected
-    combined: Combined
+    stack: Stack
     cutouts: Cutouts
     extent: tuple[int, ...]
 
@@ -257,65 +240,62 @@ class Stars:
         saturation: float | None,
         wanted: tuple[int, ...] | None = None,
     ) -> Generator[None, None, "Stars"]:
-        sources, rejected = yield from _sources(field, clicked, saturation)
-        half = _stamp_half(field, sources, wanted)
+        spots, rejected = yield from select_sources(field, clicked, saturation)
+        if spots is None:
+            raise _nothing_usable(rejected, clicked is not None, len(extent))
+        half = _stamp_half(field, spots, wanted)
         most = max(_MOST_STAMP_PIXELS // math.prod(2 * h + 1 for h in half), 6)
-        combined = yield from combine(field, sources[: min(most, _MOST_SOURCES)], half)
-        sources = sources[: 2 * most]
-        sizes = axis_widths(_typical_form(sources), len(extent))
-        cutouts = Cutouts(field, sources, sizes, combined.variance)
-        return cls(sources, rejected, combined, cutouts, extent)
-
-    @property
-    def hits(self) -> int:
-        return sum(why == HIT for _, why in self.rejected)
+        stacked = spots[spots.snr > _FAINTEST * spots.snr[0]][: min(most, _MOST_SOURCES)]
+        stack = yield from stack_sources(field, stacked, half)
+        spots = spots[: 2 * most]
+        return cls(spots, rejected, stack, Cutouts(field, spots, _typical_widths(spots)), extent)
 
     def best_fit(self) -> Generator[None, None, tuple[ShapeFit, np.ndarray]]:
         """How the stacked PSF fits the sources, and that PSF; or a model, where one fits better.
 
-        Stacking takes an uneven background into the wings, and can misplace undersampled sources.
+        Stacking takes an uneven background into the wings.
         """
-        cutouts, combined, extent = self.cutouts, self.combined, self.extent
-        ndim, form = len(extent), _typical_form(self.sources)
-        sizes, terms = axis_widths(form, ndim), term_count(len(self.sources), ndim)
-        fits = [(yield from fit_shape(cutouts, Family(combined.profile, sizes), extent, terms))]
+        cutouts, stack, extent = self.cutouts, self.stack, self.extent
+        ndim, form = len(extent), np.median(self.spots.form[:15], axis=0)
+        sizes, terms = _typical_widths(self.spots), term_count(len(self.spots), ndim)
+        fits = [(yield from fit_shape(cutouts, Family(stack.profile, sizes), extent, terms))]
         # A crowd is not smooth, and stacking leaves neighbours out better than the fit does.
         cluttered = fits[0].clutter > _CLUTTERED and cutouts.neighbours() < _CROWDED
-        if ndim == 3 or not (cluttered or sizes.min() < 2):
-            return fits[0], combined.psf
+        if ndim == 3 or not cluttered:
+            return fits[0], stack.psf
         moffat, airy = (Family(Smooth(1.0, form, wings), sizes) for wings in (1 / 3, None))
         fits.append((yield from fit_shape(cutouts, moffat, extent, terms)))
         fits.append((yield from fit_shape(cutouts, airy, extent, terms, modes=False)))
         costs = np.log(chi_squares(cutouts, fits) + 1).mean(axis=1)
         # The stack has been shaped by this very background, and so fits a little too well.
-        costs[0] += _EQUAL_COSTS if cluttered else -_EQUAL_COSTS
+        costs[0] += 0.5 / len(self.spots)
         best = fits[int(costs.argmin())]
         if best is fits[0]:
-            return best, combined.psf
-        return best, best.family.render(best.at(cutouts.positions).mean(axis=0), combined.psf.shape)
+            return best, stack.psf
+        return best, best.family.render(best.at(cutouts.positions).mean(axis=0), stack.psf.shape)
 
 
-def _typical_form(sources: list[Source]) -> np.ndarray:
-    return np.asarray(np.median([source.form for source in sources[:15]], axis=0))
+def _typical_widths(spots: Spots) -> np.ndarray:
+    return np.asarray(np.median(spots.widths[:15], axis=0))
 
 
-def _stamp_half(field: Field, sources: list[Source], wanted: tuple[int, ...] | None) -> list[int]:
+def _stamp_half(field: Field, spots: Spots, wanted: tuple[int, ...] | None) -> list[int]:
     """How far from each source to look: past the wings, since the sky is taken from there."""
-    size = np.median([source.widths for source in sources[:15]], axis=0)
+    size = _typical_widths(spots)
     fwhm = float(size[-2:].max())
     lateral, axial = np.clip(10 * fwhm, 16, max(64, 4 * fwhm)), []
-    if field.data.ndim == 3:
-        z = np.array([source.centre[0] for source in sources[:6]])
-        both_ways = min(z.max(), len(field.data) - 1 - z.min())
+    if field.light.ndim == 3:
+        z = spots.position[:6, 0]
+        both_ways = min(z.max(), len(field.light) - 1 - z.min())
         planes = max(min(both_ways, 12 * size[0], 40), 1.5 * size[0], 2)
         axial = [round(planes)]
         # Out of focus, light spreads by up to five lateral FWHM for each axial one.
         lateral = np.clip((4 + 5 * planes / size[0]) * fwhm, 16, max(56, 4 * fwhm))
-    half = [*axial, *[math.ceil(min(lateral, 0.6 * max(field.data.shape[-2:])))] * 2]
+    half = [*axial, *[math.ceil(min(lateral, 0.6 * max(field.light.shape[-2:])))] * 2]
     if wanted is not None:
-        limits = zip(half, wanted[-len(half) :], field.data.shape, strict=True)
+        limits = zip(half, wanted[-len(half) :], field.light.shape, strict=True)
         half = [max(h, min(n // 2, extent)) for h, n, extent in limits]
-    return half
+    return [*half[:-2], *[max(half[-2:])] * 2]
 
 
 def _useful_shape(psf: np.ndarray, fwhm: tuple[float, ...]) -> tuple[int, ...]:
@@ -330,22 +310,12 @@ def _useful_shape(psf: np.ndarray, fwhm: tuple[float, ...]) -> tuple[int, ...]:
     return tuple(2 * half + 1 for half in halves)
 
 
-def centred_box(psf: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-    """`psf` cut or padded to `shape`, with its centre kept."""
-    psf = np.pad(
-        psf, [(max(n // 2 - m // 2, 0),) * 2 for n, m in zip(shape, psf.shape, strict=True)]
-    )
-    starts = [m // 2 - n // 2 for n, m in zip(shape, psf.shape, strict=True)]
-    return psf[tuple(slice(start, start + n) for start, n in zip(starts, shape, strict=True))]
-
-
 def _nothing_usable(rejected: Rejected, clicked: bool, ndim: int) -> NoUsableSource:
-    reasons = Counter(why for _, why in rejected)
-    found = ", ".join(f"{count} {why}" for why, count in reasons.items())
+    found = ", ".join(f"{len(places)} {why}" for why, places in rejected.items())
     where = "at the points" if clicked else "in the image"
     text = f"No usable stars or beads to measure a PSF from {where}"
     text += f" (found {found})." if found else " (no source stands out from the noise)."
-    if SATURATED in reasons:
+    if SATURATED in rejected:
         text += " A shorter exposure would avoid saturation."
     if ndim == 3 and found:
         text += " If the first axis is time or channels and not z, pass one plane."

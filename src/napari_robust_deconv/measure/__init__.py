@@ -1,0 +1,1 @@
+"""Measuring a PSF from an image's own stars or beads."""

@@ -1,0 +1,89 @@
+"""Compact sources that are no points. They are listed, but stay in the extended scene."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from ..data._points import on_image
+from ._fit import SourceFit, Work
+from ._peaks import lone_peaks
+from ._shapes import NARROWEST, Shapes
+from ._stamps import BlurringImager
+from ._stars import Stars
+from ._step import Stepper, stamp_radius
+
+#: The step of `blur`, and the most. A source with that much is 2.2 times as wide as the PSF.
+_BLUR_STEP, _MOST_BLUR = 0.5, 4
+#: A listed source stands so many standard deviations above the noise. With a greater misfit, it is
+#: only the brightest part of some structure.
+_CLEAR, _STRUCTURE = 6.5, 0.5
+#: It is at most this many times as long as wide.
+_LONGEST = 2.0
+
+
+class ResolvedFit(SourceFit):
+    """The sources in what the `points` leave of the data.
+
+    Those of the points that are `sized` are measured again, and are always its first sources.
+    """
+
+    def __init__(self, points: SourceFit, sized: np.ndarray) -> None:
+        light, again = points.light.copy(), points.stars[sized]
+        again.flux *= -1
+        points.draw(again, light)
+        counts = replace(points.counts, base=points.counts.base + light.clip(0))
+        super().__init__(counts, points.operator, None)
+        self._points, self.w, self.stars = points, points.w, points.stars[sized]
+        self.stars.flux_err, self._again = np.inf, len(again)
+        self.imagers = [
+            BlurringImager(self.operator, f, stamp_radius(imager, np.sqrt(1 + _MOST_BLUR) + 1))
+            for f, imager in enumerate(self.imagers)
+        ]
+
+    def list_them(self) -> Work:
+        """A second search finds those beside the brighter ones."""
+        self._redraw()
+        for search in range(2 if self._points.given is None else 0):
+            residual, variance, _ = self.left()
+            variance += self._points.psf_variance()
+            weight = self.weight(residual, variance)
+            peaks = lone_peaks(self.operator, residual, weight, self.fwhm, 0.7 * _CLEAR)[0]
+            del residual, variance, weight
+            peaks = peaks[~self._near(peaks.position, self._points.stars.position, 1)]
+            yield from self._add(peaks, np.full(len(self.stars), not search))
+            if not len(self.stars):
+                break
+        yield from self._add(self.stars[:0], np.isinf(self.stars.flux_err))
+
+    def _stepped(self, stepper: Stepper, which: np.ndarray, shapes: Shapes) -> Stars:
+        """A size beyond what a shape can describe goes into the `blur`."""
+        across = np.diag(np.arange(len(self.fwhm)) >= len(self.fwhm) - 2)
+        stars = stepper.step(self.stars, which, np.zeros((len(which), *across.shape)))
+        more = _BLUR_STEP * np.fix(1.5 * stars.shape[:, across].mean(axis=1) / _BLUR_STEP)
+        more = np.clip(more, -stars.blur, _MOST_BLUR - stars.blur)
+        stars.blur += more
+        stars.shape -= more[:, None, None] * across
+        stars.own_shape -= more[:, None, None] * across
+        return stars
+
+    def _split(self) -> tuple[np.ndarray, Stars]:
+        return np.zeros(len(self.stars), bool), self.stars[:0]
+
+    def _prune(self) -> np.ndarray:
+        stars = self.stars
+        spreads = 1 + stars.blur + np.linalg.eigvalsh(stars.own_shape[:, -2:, -2:]).T
+        error = np.einsum("sii->si", stars.shape_err[:, -2:, -2:]).mean(axis=1)
+        kept = (stars.strength > _CLEAR) & (stars.misfit < _STRUCTURE)
+        kept &= spreads.mean(axis=0) < 2 + _MOST_BLUR
+        kept &= spreads[-1] - error < _LONGEST**2 * (spreads[0] + error)
+        kept &= (spreads[0] + error > 1 + NARROWEST) & on_image(stars.position, self._space)
+        kept &= ~self._near(stars.position, self._points.stars.position, 1)
+        pairs = KDTree(stars.position / self.fwhm).query_pairs(1.0, output_type="ndarray")
+        weaker, stronger = np.take_along_axis(pairs, stars.strength[pairs].argsort(axis=1), 1).T
+        kept[weaker[kept[stronger]]] = False
+        kept[: self._again] = True
+        self.refused = np.concatenate([self.refused, stars.position[~kept]])
+        return np.asarray(~kept)
