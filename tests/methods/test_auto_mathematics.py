@@ -4,12 +4,12 @@ import scenes
 from dense_problems import central_differences, tiny_problem
 from scipy import ndimage, optimize
 
+from napari_robust_deconv.backend._filters import extreme, median_of_three, smoothed
 from napari_robust_deconv.objective._counts import Counts
 from napari_robust_deconv.objective._objective import RootObjective
 from napari_robust_deconv.objective._outliers import OutlierSearch
 from napari_robust_deconv.objective._poisson import PoissonLikelihood
 from napari_robust_deconv.operators._convolution import Blur
-from napari_robust_deconv.operators._filters import extreme, median_of_three, smoothed
 from napari_robust_deconv.operators._grid import Grid
 from napari_robust_deconv.priors._hessian import HessianPrior, hessian_norm
 from napari_robust_deconv.priors._structure_tensor import StructureTensorPrior

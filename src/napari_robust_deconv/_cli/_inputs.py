@@ -15,11 +15,11 @@ from ..io._image_file import FileError, ImageFile
 from ..io._positions_file import read_positions
 from ..io._read import read_image
 from ..io._units import in_our_units
-from ..optics._spec import SPEC_HELP, is_spec
 from ..pipeline._advice import MOST_IGNORED
 from ..pipeline._catalogue import in_pixels
 from ..pipeline._headers import stored_shape
 from ..pipeline._open import open_image
+from ..pipeline._psf_tools import SPEC_HELP, is_spec
 from ..pipeline._psfs import PsfPixels
 from ..pipeline._request import Request
 from ._options import Options

@@ -13,7 +13,7 @@ from ..data._settings import DEFAULTS, PARAMETERS, Settings
 from ..io._image_file import FileError
 from ..io._read import split_choice
 from ..io._settings_file import FROM_DATA, load_with_options
-from ..optics._spec import is_spec
+from ..pipeline._psf_tools import is_spec
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from ..data._settings import DEFAULTS, PARAMETERS, Parameter
-from ..optics._spec import SPEC_HELP
+from ..pipeline._psf_tools import SPEC_HELP
 from ._console import writable
 
 _RUN_EXAMPLES = """\

@@ -14,11 +14,10 @@ from ..io._atomic import check_destination
 from ..io._image_file import ImageFile
 from ..io._read import split_choice
 from ..io._write import output_format, write_images
-from ..optics._profile import radial_profile
-from ..optics._spec import is_spec, psf_from_spec
 from ..pipeline._auto_psf import measure_each
 from ..pipeline._bayer import in_green, with_pattern
 from ..pipeline._headers import channel_count, voxel_in_microns, with_header_values
+from ..pipeline._psf_tools import is_spec, psf_from_spec, radial_profile
 from ._console import Console
 from ._inputs import read_frames, set_pixel_size
 from ._options import Options, read_options

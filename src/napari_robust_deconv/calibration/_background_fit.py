@@ -12,7 +12,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy import fft
 
-from ..operators._filters import despeckled, smoothed
+from ..backend._filters import despeckled, smoothed
 from ._background import BackgroundMesh
 from ._spline import Surface
 

@@ -7,8 +7,8 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from ..backend._filters import extreme
 from ..data._observation import Region
-from ..operators._filters import extreme
 from ._fill import fill_area
 from ._lattice import lattices
 from ._lines import bad_columns, column_offsets, least_sharpness

@@ -11,7 +11,7 @@ from collections import Counter, defaultdict
 import numpy as np
 from scipy import ndimage
 
-from ..operators._filters import extreme
+from ..backend._filters import extreme
 
 #: An area holds a square of this radius. Narrower gaps are bad lines.
 _RADIUS = 2

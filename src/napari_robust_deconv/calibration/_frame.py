@@ -10,13 +10,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
+from ..backend._filters import smoothed
+from ..backend._parallel import each
 from ..data._observation import Observation, Region
 from ..data._regions import around, blocks, patch_shape, spread
 from ..data._result import Noise, Progress, Steps
 from ..data._settings import Settings
 from ..data._warnings import note, warn
-from ..operators._filters import smoothed
-from ..operators._parallel import each
 from ._background import BackgroundMesh
 from ._background_fit import (
     cell_means,

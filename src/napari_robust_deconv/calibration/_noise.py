@@ -13,7 +13,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import ndimage
 
-from ..operators._filters import despeckled, extreme
+from ..backend._filters import despeckled, extreme
 from ._clipping import unclipped
 from ._lattice import lattices
 from ._noise_curve import NoiseCurve

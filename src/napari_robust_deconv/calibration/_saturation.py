@@ -7,8 +7,8 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from scipy import ndimage
 
+from ..backend._filters import despeckled
 from ..operators._convolution import line_through_peak
-from ..operators._filters import despeckled
 from ._lattice import lattices
 
 #: Flat-fielding leaves a saturated plateau this uneven.

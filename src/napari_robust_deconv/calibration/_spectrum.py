@@ -24,8 +24,8 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft, optimize, sparse
 from scipy.special import chdtri
 
+from ..backend._filters import extreme
 from ..data._regions import middle
-from ..operators._filters import extreme
 from ..optics._profile import half_maximum_widths
 
 #: Third differences, in which the noise curve is measured.

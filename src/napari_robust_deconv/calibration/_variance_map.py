@@ -16,10 +16,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..backend._filters import despeckled
 from ..data._observation import Observation
 from ..data._warnings import note
 from ..objective._counts import VARIANCE_FLOOR
-from ..operators._filters import despeckled
 from ._camera import Camera, settle_camera
 from ._lattice import lattices
 from ._noise import measure_noise

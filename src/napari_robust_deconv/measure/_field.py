@@ -8,6 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
+from ..backend._filters import blurred, despeckled, smoothed
 from ..calibration._calibrate import calibrate
 from ..calibration._camera import Camera
 from ..calibration._saturation import clipping_level
@@ -16,7 +17,6 @@ from ..data._regions import around
 from ..data._result import finish
 from ..data._settings import Settings
 from ..data._warnings import collected
-from ..operators._filters import blurred, despeckled, smoothed
 from ..optics._models import FWHM_PER_SIGMA, gaussian
 from ..sources._peaks import local_maxima
 from ..sources._stamps import cut

@@ -7,8 +7,8 @@ from collections.abc import Generator
 import numpy as np
 from scipy.spatial import KDTree
 
+from ..backend._filters import extreme
 from ..data._warnings import warn
-from ..operators._filters import extreme
 from ..optics._grid import pixel_offsets
 from ..sources._spots import Spots, fit_spots
 from ..sources._stamps import cut

@@ -13,9 +13,9 @@ from functools import reduce
 import numpy as np
 from scipy import ndimage
 
+from ..backend._filters import despeckled
 from ..data._robust import SD_PER_MAD
 from ..data._varying_psf import VaryingPsf
-from ..operators._filters import despeckled
 from ..optics._grid import monomials, pixel_offsets
 from ..sources._spots import Spots
 from ..sources._stamps import cut

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..operators._filters import blurred, despeckled, extreme, smoothed
+from ..backend._filters import blurred, despeckled, extreme, smoothed
 from ..optics._grid import pixel_offsets
 from ..optics._spot import axis_widths
 from ..sources._spots import Spots

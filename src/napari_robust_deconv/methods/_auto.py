@@ -8,13 +8,13 @@ from functools import partial
 
 import numpy as np
 
+from ..backend._filters import smoothed
 from ..data._points import Points
 from ..data._result import GcvCurve, Result, Steps
 from ..objective._objective import RootObjective
 from ..objective._outliers import OutlierSearch, local_scatter
 from ..objective._poisson import PoissonLikelihood
 from ..objective._psf_error import USUAL_PSF_ERROR, PsfError
-from ..operators._filters import smoothed
 from ..operators._resample import pooled
 from ..optics._profile import half_maximum_widths
 from ..priors._adaptive_weights import adaptive_weights, calmed

@@ -19,10 +19,10 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import kl_div
 
+from ..backend._compiled import dot
+from ..backend._parallel import side_by_side
 from ..objective._objective import RootObjective
 from ..objective._poisson import PoissonLikelihood
-from ..operators._compiled import dot
-from ..operators._parallel import side_by_side
 from ..solvers._descent import LOWEST_U, Descent
 from ..solvers._gcv import gcv_score, probe
 

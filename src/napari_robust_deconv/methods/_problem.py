@@ -7,6 +7,7 @@ from typing import TypeVar, cast
 
 import numpy as np
 
+from ..backend._filters import places_of
 from ..calibration._calibration import Calibration
 from ..data._observation import Observation
 from ..data._points import Points
@@ -14,7 +15,6 @@ from ..data._result import GcvCurve, Progress, Result, Steps
 from ..data._varying_psf import typical
 from ..objective._counts import VARIANCE_FLOOR, Counts
 from ..operators._base import Operator
-from ..operators._filters import places_of
 from ..operators._resample import Resampled, shared_grid
 from ..operators._varying import blur_for
 

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
+from ..backend._filters import despeckled
 from ..objective._counts import Counts
 from ..operators._base import Operator
-from ..operators._filters import despeckled
 from ..operators._resample import pooled
 
 

@@ -8,11 +8,11 @@ from functools import partial
 
 import numpy as np
 
+from ..backend._compiled import dot
+from ..backend._filters import despeckled
 from ..data._result import GcvCurve, Result, Steps
 from ..objective._objective import Objective, Point
 from ..objective._talwar import TalwarLoss
-from ..operators._compiled import dot
-from ..operators._filters import despeckled
 from ..priors._laplacian import LaplacianPrior
 from ..solvers._gcv import LambdaSearch, gcv_score, probe
 from ..solvers._newton import Newton, paper_preconditioner

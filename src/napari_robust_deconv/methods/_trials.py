@@ -13,6 +13,7 @@ from typing import TypeVar
 import numpy as np
 from scipy import ndimage
 
+from ..backend._filters import smoothed
 from ..calibration._calibrate import calibrate
 from ..data._observation import Observation
 from ..data._regions import around, patch_shape
@@ -23,7 +24,6 @@ from ..data._warnings import collected
 from ..objective._objective import RootObjective
 from ..objective._outliers import OutlierSearch
 from ..objective._poisson import PoissonLikelihood
-from ..operators._filters import smoothed
 from ..operators._haze import HazyBlur
 from ..operators._varying import blur_for
 from ..optics._grid import centred_box, normalised

@@ -8,8 +8,8 @@ from itertools import product
 import numpy as np
 from scipy import ndimage
 
-from ..operators._compiled import kernel
-from ..operators._parallel import in_pieces
+from ..backend._compiled import kernel
+from ..backend._parallel import in_pieces
 
 #: Electrons² of variance that an empty pixel is given when there is no read noise.
 VARIANCE_FLOOR = 0.05

@@ -14,10 +14,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..operators._backend import empty
+from ..backend._arrays import empty
+from ..backend._compiled import kernel
+from ..backend._parallel import in_pieces
 from ..operators._base import Operator
-from ..operators._compiled import kernel
-from ..operators._parallel import in_pieces
 from ..priors._base import Prior
 from ._base import Likelihood
 from ._psf_error import PsfError

@@ -12,10 +12,10 @@ from itertools import product
 
 import numpy as np
 
+from ..backend._compiled import as_volume
+from ..backend._filters import box_mean, despeckled, extreme, smoothed
+from ..backend._parallel import each, groups_of_planes
 from ..operators._base import Operator
-from ..operators._compiled import as_volume
-from ..operators._filters import box_mean, despeckled, extreme, smoothed
-from ..operators._parallel import each, groups_of_planes
 from ..operators._varying import sharpest_psf
 from ._counts import Counts
 from ._passing import excesses

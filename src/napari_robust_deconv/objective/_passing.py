@@ -17,8 +17,8 @@ from functools import cached_property
 import numpy as np
 from scipy import ndimage
 
+from ..backend._filters import extreme, smoothed
 from ..operators._base import Operator
-from ..operators._filters import extreme, smoothed
 from ._counts import Counts
 
 #: The PSF's error applies to a star's own light, and to this share of its peak within two FWHM.

@@ -10,9 +10,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..operators._backend import empty
-from ..operators._compiled import bare_kernel
-from ..operators._parallel import in_pieces
+from ..backend._arrays import empty
+from ..backend._compiled import bare_kernel
+from ..backend._parallel import in_pieces
 from ._counts import Counts
 
 #: The bits of √½ as a float32, and the step in them that doubles a number.

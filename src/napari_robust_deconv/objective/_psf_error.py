@@ -14,8 +14,8 @@ from __future__ import annotations
 
 import numpy as np
 
+from ..backend._compiled import dot
 from ..operators._base import Operator
-from ..operators._compiled import dot
 
 #: The relative error of a PSF that nothing speaks against. Most are typed, or from a model.
 USUAL_PSF_ERROR = 0.1

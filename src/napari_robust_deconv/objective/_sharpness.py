@@ -19,7 +19,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import ndimage
 
-from ..operators._compiled import as_volume, bare_kernel, inlined
+from ..backend._compiled import as_volume, bare_kernel, inlined
 
 #: A sum of light, and its variance.
 Light = tuple[float, float]

@@ -14,7 +14,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..operators._compiled import kernel
+from ..backend._compiled import kernel
 from ._counts import Counts
 
 

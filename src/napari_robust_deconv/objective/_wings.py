@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..operators._compiled import kernel
+from ..backend._compiled import kernel
 
 
 @kernel

@@ -9,7 +9,7 @@ from itertools import pairwise, product
 import numpy as np
 from scipy import fft, ndimage
 
-from . import _backend as backend
+from ..backend._arrays import zeros
 from ._grid import Grid
 
 _LEAST_PADDING = 8
@@ -64,7 +64,7 @@ def grid_for(psfs: Sequence[np.ndarray], space: Sequence[int], boundary: str) ->
 
 def transfer_function(psf: np.ndarray, grid: Grid) -> np.ndarray:
     """It also moves the window to the origin, where a transform can crop and pad."""
-    cyclic = backend.zeros(grid.shape)
+    cyclic = zeros(grid.shape)
     sides = zip(psf.shape, grid.shape, grid.window, strict=True)
     for runs in product(*(_wrapped_runs(k, n, k // 2 + w.start) for k, n, w in sides)):
         source, target = zip(*runs, strict=True)

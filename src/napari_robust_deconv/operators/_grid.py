@@ -8,7 +8,7 @@ from typing import Literal
 import numpy as np
 from scipy import fft
 
-from . import _backend as backend
+from ..backend import _transforms as backend
 
 
 class Grid:

@@ -13,17 +13,18 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from functools import reduce
-from typing import Any
 
 import numpy as np
 from scipy import fft, sparse
 
-from . import _backend as backend
-from ._compiled import bare_kernel, dot, from_halves, in_halves, plain
+from ..backend import _transforms as backend
+from ..backend._arrays import zeros
+from ..backend._compiled import as_bfloat16, as_float32, dot
+from ..backend._parallel import in_parts
+from ..backend._twins import twinned
+from ..backend.accelerated._sparse import add_product
 from ._convolution import Blur, core_radius, grid_for, transfer_function
 from ._grid import Grid
-from ._lanes import FLOATS, Index, Memory, vector_code
-from ._parallel import in_parts
 
 _BIN = 4
 #: W falls from 1 to 0 between these shares of the coarse grid's highest frequency.
@@ -122,49 +123,16 @@ class _Axis:
         self.up = sparse.csr_array(weights[before : before + seen] / step, dtype=np.float32)
 
 
-@vector_code
-def _add_rows(array: Memory, out: Memory, target: Index, width: Index, *entries: Any) -> None:
-    """Add rows to that at `target`; each of the `entries` is a row's start, and then its weight."""
-    for i, fresh in width.blocks():
-        first, *more = (
-            array[at + i] * w for at, w in zip(entries[::2], entries[1::2], strict=True)
-        )
-        out[target + i] += sum(more, first) * fresh
-
-
-@bare_kernel
-def _mix(
-    starts: np.ndarray, sources: np.ndarray, weights: np.ndarray, array: np.ndarray, out: np.ndarray
-) -> None:
-    """Add a sparse matrix times `array` to `out`, along their middle axes."""
-    _, height, width = array.shape
-    for n in range(len(out) * out.shape[1]):
-        k, j = divmod(n, out.shape[1])
-        entry, end = starts[j], starts[j + 1]
-        while entry < end:
-            a, v = (k * height + sources[entry]) * width, weights[entry]
-            if width < FLOATS:
-                for i in range(width):
-                    out[k, j, i] += v * array[k, sources[entry], i]
-                entry += 1
-            elif entry + 4 > end:
-                _add_rows(array, out, n * width, width, a, v)
-                entry += 1
-            else:
-                b, w = (k * height + sources[entry + 1]) * width, weights[entry + 1]
-                c, x = (k * height + sources[entry + 2]) * width, weights[entry + 2]
-                d, y = (k * height + sources[entry + 3]) * width, weights[entry + 3]
-                _add_rows(array, out, n * width, width, a, v, b, w, c, x, d, y)
-                entry += 4
-
-
+@twinned(add_product)
 def _add_product(matrix: sparse.csr_array, array: np.ndarray, out: np.ndarray) -> np.ndarray:
-    _mix(matrix.indptr, matrix.indices, matrix.data, plain(array), out)
+    """Add `matrix` times each plane of `array` to that of `out`."""
+    for source, target in zip(array, out, strict=True):
+        target += matrix @ source
     return out
 
 
 def _times(matrix: sparse.csr_array, array: np.ndarray) -> np.ndarray:
-    return _add_product(matrix, array, backend.zeros((len(array), matrix.shape[0], array.shape[2])))
+    return _add_product(matrix, array, zeros((len(array), matrix.shape[0], array.shape[2])))
 
 
 class _Haze:
@@ -190,7 +158,7 @@ class _Haze:
     def add(self, array: np.ndarray, out: np.ndarray, adjoint: bool) -> None:
         (z, y, x), (to_z, to_y, to_x) = self._adjoint if adjoint else self._forward
         plane = self.grid.shape[1:]
-        coarse = backend.zeros((len(array), *plane))
+        coarse = zeros((len(array), *plane))
 
         def bin_planes(part: slice) -> None:
             _add_product(x, _times(y, array[part]).swapaxes(1, 2), coarse[part])
@@ -210,7 +178,7 @@ class HazyBlur(Blur):
 
     def __init__(self, psfs: Sequence[np.ndarray], grid: Grid) -> None:
         super().__init__(psfs, grid.space, "open", grid)
-        self._power, self._hazes = in_halves(super().power), []
+        self._power, self._hazes = as_bfloat16(super().power), []
         for psf, transfer in zip(psfs, self.transfer, strict=True):
             far = _far(psf, grid)
             transfer -= transfer_function(far, grid) * _window(grid.shape)
@@ -218,7 +186,7 @@ class HazyBlur(Blur):
 
     @property
     def power(self) -> np.ndarray:
-        return from_halves(self._power)
+        return as_float32(self._power)
 
     def forward(self, x: np.ndarray) -> np.ndarray:
         frames = np.ascontiguousarray(super().forward(x))

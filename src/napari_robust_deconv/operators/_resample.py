@@ -17,9 +17,9 @@ import numpy as np
 from scipy import ndimage
 from scipy.fft import next_fast_len
 
+from ..backend._compiled import kernel
 from ..data._warp import Warp
 from ._base import Operator
-from ._compiled import kernel
 from ._grid import Grid
 
 #: Those of the filter that takes samples to a quintic spline's coefficients (Unser 1999).

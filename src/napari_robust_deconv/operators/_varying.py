@@ -17,9 +17,9 @@ from functools import cached_property, reduce
 import numpy as np
 from scipy import fft
 
+from ..backend._compiled import kernel
 from ..data._varying_psf import Psf, VaryingPsf, hat_weights, kernel_at, typical
 from ._base import Operator
-from ._compiled import kernel
 from ._convolution import Blur, OnOneGrid, grid_for, transfer_function
 from ._grid import Grid
 from ._haze import HazyBlur, compact_grid

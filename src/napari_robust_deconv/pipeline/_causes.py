@@ -5,10 +5,10 @@ from __future__ import annotations
 import numpy as np
 from scipy import ndimage
 
+from ..backend._filters import median_of_three
 from ..calibration._calibration import Calibration
 from ..data._observation import Observation
 from ..data._regions import around, patch_shape
-from ..operators._filters import median_of_three
 
 _PIXELS = 2**17
 #: In pixels: a smaller offset between rows or planes does little harm.

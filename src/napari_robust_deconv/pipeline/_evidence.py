@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
+from ..backend._filters import box_mean, extreme, places_of, smoothed
 from ..calibration._calibration import Calibration
 from ..data._observation import Observation, Region
 from ..data._result import Result
 from ..objective._counts import VARIANCE_FLOOR
-from ..operators._filters import box_mean, extreme, places_of, smoothed
 from ..optics._profile import half_maximum_widths
 
 HISTOGRAM_EDGES = np.linspace(-5, 5, 51)

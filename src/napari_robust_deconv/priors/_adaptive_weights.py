@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..operators._filters import correlated, extreme, smoothed
+from ..backend._filters import correlated, extreme, smoothed
 from ._hessian import hessian_norm
 
 

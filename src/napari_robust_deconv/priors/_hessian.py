@@ -9,112 +9,61 @@ and unlike a quadratic penalty it lets peaks and edges stay sharp.
 
 from __future__ import annotations
 
+from itertools import permutations
+
 import numpy as np
 
-from ..operators._compiled import as_volume, bare_kernel, from_halves, in_halves
+from ..backend._compiled import as_bfloat16, as_float32, as_volume
+from ..backend._twins import twinned
+from ..backend.accelerated import _hessian as fast
 from ..operators._grid import Grid
-from ..operators._lanes import Index, Lanes, Memory, vector_code
 from ._base import Curvature
-from ._stencil import Reader, Tap, add_row, reader, summed, take_sum
 
 _SMOOTHING = 0.03
-_ROWS = ("own", "up", "down", "front", "back", "corner")
 
 
-@vector_code
-def _row(
-    u: Memory,
-    out: Memory,
-    weights: Memory,
-    room: Memory,
-    job: Index,
-    width: Index,
-    weight_row: Index,
-    scale: Lanes,
-    level: Lanes,
-    delta: Lanes,
-    has_yy: Lanes,
-    has_zz: Lanes,
-    *starts: Index,
-) -> None:
-    """ω = `scale` · `weights` + `level`, but 0 where the weight is.
-
-    `job` is 1 for a volume, plus 2 to put the norms in `out` in place of adding the gradient.
-    """
-    for kind in job.cases(range(4)):
-        deep = kind % 2
-        rows = dict(zip(_ROWS[: 6 if deep else 3], starts, strict=False))
-
-        def differences(at: Reader, deep: int = deep) -> list[Lanes]:
-            """The norm; then xx, yy and xy; then zz, zx and zy."""
-            centre, down = at("own", 0), at("down", 0)
-            slope = at("own", 1) - centre
-            d = [slope + (at("own", -1) - centre), (at("up", 0) + down - centre * 2) * has_yy]
-            d.append(at("down", 1) - down - slope)
-            squares = delta * delta + d[0] * d[0] + d[1] * d[1] + d[2] * d[2] * 2
-            if deep:
-                back = at("back", 0)
-                d += [(at("front", 0) + back - centre * 2) * has_zz, at("back", 1) - back - slope]
-                d.append(at("corner", 0) - back - (down - centre))
-                squares += d[3] * d[3] + (d[4] * d[4] + d[5] * d[5]) * 2
-            return [squares.root(), *d]
-
-        def term(at: Reader, i: Index) -> tuple[Lanes, dict[Tap, Lanes]]:
-            (norm, *d), weight = differences(at), weights[weight_row + i]
-            omega = weight * scale + weight.positive() * level
-            pull = omega / norm
-            xx, yy, xy, *rest = (a * pull * n for a, n in zip(d, (1, 1, 2, 1, 2, 2), strict=False))
-            forces = {("own", -1): xx, ("own", 0): xy - (xx + yy) * 2, ("own", 1): xx - xy}
-            forces |= {("up", 0): yy, ("down", 0): yy - xy, ("down", 1): xy}
-            if rest:
-                zz, zx, zy = rest
-                forces["own", 0] += zx + zy - zz * 2
-                forces["own", 1] -= zx
-                forces["down", 0] -= zy
-                forces |= {("front", 0): zz, ("back", 0): zz - zx - zy}
-                forces |= {("back", 1): zx, ("corner", 0): zy}
-            return omega * (norm - delta), forces
-
-        if kind < 2:
-            add_row(term, u, out, rows, width, room)
-            continue
-        for start, _ in (width - 2).blocks():
-            out[starts[0] + start + 1] = differences(reader(u, rows, start + 1))[0]
+def _forward(u: np.ndarray, axis: int) -> np.ndarray:
+    """The difference to the next pixel; zero at the last."""
+    return np.asarray(np.diff(u, axis=axis, append=u.take([-1], axis)))
 
 
-@bare_kernel
-def _penalty(
-    u: np.ndarray,
-    out: np.ndarray,
-    weights: np.ndarray,
-    scale: float,
-    level: float,
-    delta: float,
-    norms: bool,
-    room: np.ndarray,
-    first: int,
-    stop: int,
-) -> float:
-    """For the planes from `first` to `stop`, or for those rows of a single plane."""
-    nz, ny, nx = u.shape
-    job, total = (nz > 1) + 2 * norms, 0.0
-    for k in range(first, stop) if nz > 1 else range(0, 1):
-        before, after, has_zz = (k > 0) * ny * nx, (k < nz - 1) * ny * nx, 1.0 * (0 < k < nz - 1)
-        for j in range(0, ny) if nz > 1 else range(first, stop):
-            own, up, down = (k * ny + j) * nx, (j > 0) * nx, (j < ny - 1) * nx
-            starts = (own, own - up, own + down, own - before, own + after, own + after + down)
-            row, has_yy = own if weights.size > nx else 0, 1.0 * (0 < j < ny - 1)
-            _row(u, out, weights, room, job, nx, row, scale, level, delta, has_yy, has_zz, *starts)
-            total += take_sum(room)
-    return total
+def _backward(d: np.ndarray, axis: int) -> np.ndarray:
+    """The adjoint of `_forward`."""
+    return np.asarray(-np.diff(np.delete(d, -1, axis), axis=axis, prepend=0, append=0))
 
 
+def _inner(d: np.ndarray, axis: int) -> np.ndarray:
+    """With zeros at both ends of `axis`."""
+    d = d.copy()
+    np.moveaxis(d, axis, 0)[[0, -1]] = 0
+    return d
+
+
+def _hessian(u: np.ndarray) -> dict[tuple[int, int], np.ndarray]:
+    """The second differences by each pair of axes. The first and last column have none."""
+    pure = {(a, a): _inner(-_backward(_forward(u, a), a), a) for a in range(u.ndim)}
+    mixed = {(a, b): _forward(_forward(u, a), b) for a, b in permutations(range(u.ndim), 2)}
+    return {axes: _inner(d, -1) for axes, d in (pure | mixed).items()}
+
+
+@twinned(fast.hessian_norm)
 def hessian_norm(u: np.ndarray, delta: float) -> np.ndarray:
     """√(|∇²u|² + δ²) at each pixel."""
-    norms = np.empty_like(u)
-    summed(_penalty, u, norms, np.zeros((1, 1, 1), np.uint16), 0.0, 0.0, float(delta), True)
-    norms[..., 0] = norms[..., -1] = delta
-    return norms
+    return np.asarray(np.sqrt(sum(d**2 for d in _hessian(u).values()) + delta**2), np.float32)
+
+
+@twinned(fast.add_penalty)
+def add_penalty(
+    u: np.ndarray, out: np.ndarray, weights: np.ndarray, scale: float, level: float, delta: float
+) -> float:
+    """R(u) − R(0) for ω = `scale` · `weights` + `level`. Its gradient is added to `out`."""
+    u, omega = as_volume(u).astype(float), as_float32(weights) * scale + level * (weights > 0)
+    norm = hessian_norm(u, delta)
+    for (a, b), d in _hessian(u).items():
+        force = omega * d / norm
+        force = -_forward(force, a) if a == b else _backward(force, b)
+        as_volume(out)[...] += _backward(force, a)
+    return float(np.sum(omega * (norm - np.float32(delta)), dtype=float))
 
 
 class HessianPrior:
@@ -122,7 +71,7 @@ class HessianPrior:
 
     def __init__(self, grid: Grid, weights: np.ndarray | float, lam: float) -> None:
         rows = np.broadcast_to(weights, (*np.shape(weights)[:-1], grid.shape[-1]))
-        self.grid, self._weights = grid, as_volume(in_halves(rows))
+        self.grid, self._weights = grid, as_volume(as_bfloat16(rows))
         self.set_lam(lam)
 
     def set_lam(self, lam: float) -> None:
@@ -132,14 +81,14 @@ class HessianPrior:
 
     def add(self, u: np.ndarray, gradient: np.ndarray) -> float:
         """R(u) − R(0); its gradient is added to `gradient`."""
-        return summed(_penalty, u, gradient, self._weights, *self._omega(), self.delta, False)
+        return add_penalty(u, gradient, self._weights, *self._omega(), self.delta)
 
     def _omega(self) -> tuple[float, float]:
         """ω, as a factor on the weights and a level to add."""
         return float(min(self.lam, 1e12)), 0.0
 
     def curvature(self, u: np.ndarray) -> Curvature:
-        omega, (scale, level) = from_halves(self._weights), self._omega()
+        omega, (scale, level) = as_float32(self._weights), self._omega()
         omega *= np.float32(scale)
         omega += np.float32(level)
         k = hessian_norm(u, self.delta)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..operators._compiled import add_scaled, as_volume, dot, kernel
+from ..backend._compiled import add_scaled, as_volume, dot, kernel
 from ..operators._grid import Grid
 from ._base import Curvature
 

@@ -14,14 +14,14 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..operators._compiled import bare_kernel, kernel
-from ..operators._filters import extreme, smoothed
+from ..backend._compiled import kernel
+from ..backend._filters import extreme, smoothed
+from ..backend._parallel import each, in_pieces
+from ..backend._twins import twinned
+from ..backend.accelerated import _directed as fast
 from ..operators._grid import Grid
-from ..operators._lanes import Index, Lanes, Memory, vector_code
-from ..operators._parallel import each, in_pieces
 from ._base import Curvature
 from ._hessian import HessianPrior
-from ._stencil import Reader, Tap, add_row, summed, take_sum
 
 _MU_PER_LAM = 25.0
 _TAU, _FLAT = 0.02, 0.04
@@ -56,53 +56,17 @@ def _invert(J: np.ndarray, tau: float, flat: float, M: np.ndarray) -> None:
             M[row, i] = np.rint(scale * minors[row])
 
 
-@vector_code
-def _row(
-    u: Memory,
-    gradient: Memory,
-    M: Memory,
-    room: Memory,
-    size: Index,
-    own: Index,
-    plane: Index,
-    width: Index,
-    weight: Lanes,
-) -> None:
-    rows = {"own": own, "up": own - width, "down": own + width}
-    rows |= {"front": own - plane, "back": own + plane}
-    ahead, behind = (("back", 0), ("down", 0), ("own", 1)), (("front", 0), ("up", 0), ("own", -1))
-
-    def term(at: Reader, i: Index) -> tuple[Lanes, dict[Tap, Lanes]]:
-        a, b, c, d, e, f = (M[size * n + own + i] for n in range(6))
-
-        def times_M(z: Lanes, y: Lanes, x: Lanes) -> tuple[Lanes, ...]:
-            return a * z + d * y + e * x, d * z + b * y + f * x, e * z + f * y + c * x
-
-        z, y, x = times_M(*(at(*p) - at(*q) for p, q in zip(ahead, behind, strict=True)))
-        pulls = times_M(z * weight, y * weight, x * weight)
-        forces = dict(zip(ahead + behind, (*pulls, *(pull * -1 for pull in pulls)), strict=True))
-        return z * z + y * y + x * x, forces
-
-    add_row(term, u, gradient, rows, width, room)
-
-
-@bare_kernel
-def _penalty(
-    u: np.ndarray,
-    gradient: np.ndarray,
-    M: np.ndarray,
-    mu: float,
-    room: np.ndarray,
-    first: int,
-    stop: int,
-) -> float:
-    nz, ny, nx = u.shape
-    weight, total = mu / (2 * _LEVELS) ** 2, 0.0
-    for k in range(max(first, 1), min(stop, nz - 1)):
-        for j in range(1, ny - 1):
-            _row(u, gradient, M, room, u.size, (k * ny + j) * nx, ny * nx, nx, weight)
-            total += take_sum(room)
-    return 0.5 * weight * total
+@twinned(fast.add_directed)
+def add_directed(u: np.ndarray, gradient: np.ndarray, M: np.ndarray, mu: float) -> float:
+    """μ/2 Σ |M∇u|² over the inner voxels. Its gradient is added to `gradient`."""
+    if min(u.shape) < 3:
+        return 0.0
+    inner = (..., *[slice(1, -1)] * 3)
+    matrix = M[inner][np.array([[0, 3, 4], [3, 1, 5], [4, 5, 2]])].astype(float)
+    directed = np.einsum("ab...,b...->a...", matrix, np.array(np.gradient(u))[inner])
+    for axis, force in enumerate(mu * np.einsum("ab...,b...->a...", matrix, directed)):
+        gradient -= np.gradient(np.pad(force, 2), axis=axis)[inner]
+    return 0.5 * mu * float(np.sum(directed**2))
 
 
 @kernel
@@ -147,7 +111,7 @@ class StructureTensorPrior(HessianPrior):
 
     def add(self, u: np.ndarray, gradient: np.ndarray) -> float:
         mu = _MU_PER_LAM * min(self.lam, 1e6)
-        return super().add(u, gradient) + summed(_penalty, u, gradient, self._M, mu)
+        return super().add(u, gradient) + add_directed(u, gradient, self._M, mu / _LEVELS**2)
 
     def curvature(self, u: np.ndarray) -> Curvature:
         curvature = super().curvature(u)

@@ -6,10 +6,10 @@ from collections.abc import Callable, Generator
 
 import numpy as np
 
+from ..backend._arrays import Recycler
+from ..backend._compiled import dot, kernel
+from ..backend._parallel import in_pieces
 from ..objective._objective import RootObjective
-from ..operators._backend import Recycler
-from ..operators._compiled import dot, kernel
-from ..operators._parallel import in_pieces
 from ._lbfgs import Lbfgs
 from ._pcg import LinearMap
 

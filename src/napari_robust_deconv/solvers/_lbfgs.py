@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..operators._backend import empty
-from ..operators._compiled import kernel, narrowed, widened
-from ..operators._parallel import in_pieces, sums_in_pieces
+from ..backend._arrays import empty
+from ..backend._compiled import from_bfloat16, kernel, to_bfloat16
+from ..backend._parallel import in_pieces, sums_in_pieces
 
 Objective = Callable[[np.ndarray], tuple[float, np.ndarray]]
 Array = np.ndarray
@@ -40,7 +40,11 @@ def _along(q: Array, u: Array, lowest: float, a: Array, b: Array, c: Array) -> T
     qa = qb = qc = np.float32(0)
     for i in range(q.size):
         free = _free(q[i], q[i], u[i], lowest)
-        qa, qb, qc = qa + free * widened(a[i]), qb + free * widened(b[i]), qc + free * widened(c[i])
+        qa, qb, qc = (
+            qa + free * from_bfloat16(a[i]),
+            qb + free * from_bfloat16(b[i]),
+            qc + free * from_bfloat16(c[i]),
+        )
     return float(qa), float(qb), float(qc)
 
 
@@ -48,7 +52,11 @@ def _along(q: Array, u: Array, lowest: float, a: Array, b: Array, c: Array) -> T
 def _products(q: Array, a: Array, b: Array, c: Array) -> Three:
     qa = qb = qc = np.float32(0)
     for i in range(q.size):
-        qa, qb, qc = qa + q[i] * widened(a[i]), qb + q[i] * widened(b[i]), qc + q[i] * widened(c[i])
+        qa, qb, qc = (
+            qa + q[i] * from_bfloat16(a[i]),
+            qb + q[i] * from_bfloat16(b[i]),
+            qc + q[i] * from_bfloat16(c[i]),
+        )
     return float(qa), float(qb), float(qc)
 
 
@@ -59,7 +67,9 @@ def _turn(
     """q = f · (a, b, c) − g, where u is free."""
     fa, fb, fc = np.float32(f[0]), np.float32(f[1]), np.float32(f[2])
     for i in range(q.size):
-        turned = fa * widened(a[i]) + fb * widened(b[i]) + fc * widened(c[i]) - g[i]
+        turned = (
+            fa * from_bfloat16(a[i]) + fb * from_bfloat16(b[i]) + fc * from_bfloat16(c[i]) - g[i]
+        )
         q[i] = _free(turned, g[i], u[i], lowest)
 
 
@@ -78,7 +88,7 @@ def _advance(
     """Make q the point that the step scale · q + f · (a, b, c) leads to; returns the slope."""
     fa, fb, fc, slope = np.float32(f[0]), np.float32(f[1]), np.float32(f[2]), np.float32(0)
     for i in range(q.size):
-        step = fa * widened(a[i]) + fb * widened(b[i]) + fc * widened(c[i])
+        step = fa * from_bfloat16(a[i]) + fb * from_bfloat16(b[i]) + fc * from_bfloat16(c[i])
         step = _free(step + np.float32(scale) * q[i], g[i], u[i], lowest)
         q[i] = max(u[i] + step, np.float32(lowest))
         slope += step * g[i]
@@ -98,9 +108,13 @@ def _pair(
     """Returns the products of y with s, a and b."""
     ys = ya = yb = np.float32(0)
     for i in range(s.size):
-        step, change = narrowed(u[i] - u0[i]), narrowed(g[i] - g0[i])
-        s[i], y[i], wide = step, change, widened(change)
-        ys, ya, yb = ys + wide * widened(step), ya + wide * widened(a[i]), yb + wide * widened(b[i])
+        step, change = to_bfloat16(u[i] - u0[i]), to_bfloat16(g[i] - g0[i])
+        s[i], y[i], wide = step, change, from_bfloat16(change)
+        ys, ya, yb = (
+            ys + wide * from_bfloat16(step),
+            ya + wide * from_bfloat16(a[i]),
+            yb + wide * from_bfloat16(b[i]),
+        )
     return float(ys), float(ya), float(yb)
 
 

@@ -12,11 +12,11 @@ from __future__ import annotations
 
 import numpy as np
 
+from ..backend._arrays import empty
+from ..backend._compiled import from_bfloat16, kernel, to_bfloat16
+from ..backend._filters import extreme, smoothed
+from ..backend._parallel import in_pieces
 from ..objective._objective import RootObjective
-from ..operators._backend import empty
-from ..operators._compiled import kernel, narrowed, widened
-from ..operators._filters import extreme, smoothed
-from ..operators._parallel import in_pieces
 from ._pcg import LinearMap
 
 #: Where x exceeds its own blurred image by this factor it is a point source, not a smooth field.
@@ -85,21 +85,23 @@ def _scales(
     """The circulant's scale and the diagonal, in halves. `top` is the highest c nearby."""
     of_c, of_k, of_e, of_point, of_prior = factors
     for i in range(c.size):
-        scale[i] = narrowed(np.sqrt(field[i] / (c[i] * of_c + k[i] * of_k + e[i] * of_e + _TINY)))
+        scale[i] = to_bfloat16(
+            np.sqrt(field[i] / (c[i] * of_c + k[i] * of_k + e[i] * of_e + _TINY))
+        )
         stiffness = of_point * min(top[i], np.float32(4)) + of_prior * k[i] + e[i] + _TINY
-        diagonal[i] = narrowed(max(np.float32(1) - field[i], np.float32(0)) / stiffness)
+        diagonal[i] = to_bfloat16(max(np.float32(1) - field[i], np.float32(0)) / stiffness)
 
 
 @kernel
 def _scaled(out: np.ndarray, q: np.ndarray, scale: np.ndarray) -> None:
     for i in range(q.size):
-        out[i] = q[i] * widened(scale[i])
+        out[i] = q[i] * from_bfloat16(scale[i])
 
 
 @kernel
 def _combine(q: np.ndarray, diagonal: np.ndarray, z: np.ndarray, scale: np.ndarray) -> None:
     for i in range(q.size):
-        q[i] = q[i] * widened(diagonal[i]) + z[i] * widened(scale[i])
+        q[i] = q[i] * from_bfloat16(diagonal[i]) + z[i] * from_bfloat16(scale[i])
 
 
 def preconditioner(objective: RootObjective, u: np.ndarray, pull: np.ndarray) -> LinearMap:

@@ -8,8 +8,8 @@ from functools import partial
 
 import numpy as np
 
+from ..backend._compiled import dot
 from ..objective._objective import Objective, Point
-from ..operators._compiled import dot
 from ._pcg import LinearMap, projected_pcg
 from ._preconditioner import scaled_circulant
 

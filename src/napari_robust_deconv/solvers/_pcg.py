@@ -6,7 +6,7 @@ from collections.abc import Callable, Generator
 
 import numpy as np
 
-from ..operators._compiled import add_scaled, dot
+from ..backend._compiled import add_scaled, dot
 
 LinearMap = Callable[[np.ndarray], np.ndarray]
 

@@ -7,8 +7,8 @@ from collections.abc import Generator, Sequence
 import numpy as np
 from scipy.spatial import KDTree
 
+from ..backend._filters import smoothed
 from ..data._points import Flag, Points, on_image
-from ..operators._filters import smoothed
 from ..optics._models import FWHM_PER_SIGMA
 from ._apertures import add_apertures
 from ._fit import SourceFit

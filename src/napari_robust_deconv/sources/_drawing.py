@@ -1,120 +1,24 @@
-"""The compiled loops that draw and cut stamps. Every array has three axes of space here."""
+"""Drawing, cutting and pasting stamps. Every array has three axes of space here."""
 
 from __future__ import annotations
 
 import numpy as np
 
-from ..operators._compiled import add_line, bare_kernel, kernel
-from ..operators._lanes import FLOATS, Index, Memory, copy_vector, vector_code
-
-#: The half-width of the Lanczos kernel.
-LOBES = 5
-_TAPS = 2 * LOBES
+from ..backend._compiled import add_line, bare_kernel, kernel
+from ..backend._twins import twinned
+from ..backend.accelerated import _drawing as fast
+from ..backend.accelerated._drawing import LOBES as LOBES
 
 
-@bare_kernel
-def _set_taps(part: float, taps: np.ndarray) -> None:
-    """The weights of the samples round a place that lies `part` of a pixel past the middle one."""
-    if part < 1e-5:
-        taps[:] = 0
-        taps[LOBES - 1] = 1
-        return
-    total = 0.0
-    for n in range(_TAPS):
-        t = np.pi * (n + 1 - LOBES - part)
-        taps[n] = (1 - 2 * (n % 2)) * np.sin(t / LOBES) / (t * t)
-        total += taps[n]
-    for n in range(_TAPS):
-        taps[n] /= total
+def _lanczos(places: np.ndarray, count: int) -> np.ndarray:
+    """The matrix that interpolates `count` samples, and zeros beyond them, at `places`."""
+    taps = np.floor(places)[:, None] + np.arange(1 - LOBES, 1 + LOBES)
+    weights = np.sinc(taps - places[:, None]) * np.sinc((taps - places[:, None]) / LOBES)
+    weights /= weights.sum(axis=1, keepdims=True)
+    return np.asarray(np.einsum("pt,ptn->pn", weights, taps[..., None] == np.arange(count)))
 
 
-@vector_code
-def _weigh(line: Memory, taps: Memory, stride: Index, count: Index) -> None:
-    """line[i] = Σ taps[t] · line[i + t · stride], for `count` vectors."""
-    weights = [taps.spread(count * 0 + t, 1) for t in range(_TAPS)]
-    for n in count.count():
-        first, *more = (line[n * FLOATS + stride * t] * w for t, w in enumerate(weights))
-        line[n * FLOATS] = sum(more, first)
-
-
-@bare_kernel
-def _copy_row(source: np.ndarray, i: int, target: np.ndarray, j: int, count: int) -> None:
-    """It may spoil up to a vector's length beyond the row, where both arrays go on that far."""
-    if i + count + FLOATS <= source.size and j + count + FLOATS <= target.size:
-        for n in range(0, count, FLOATS):
-            copy_vector(source, i + n, target, j + n)
-    else:
-        for n in range(count):
-            target[j + n] = source[i + n]
-
-
-@bare_kernel
-def _fill_box(psf: np.ndarray, z0: int, y0: int, x0: int, box: np.ndarray) -> None:
-    """The `box` of `psf` that starts at a corner, with zeros outside it."""
-    depth, height, width = box.shape
-    source, target = psf.reshape(psf.size), box.reshape(box.size)
-    first, stop = max(-x0, 0), min(width, psf.shape[2] - x0)
-    for k in range(depth):
-        for j in range(height):
-            row = (k * height + j) * width
-            inside = 0 <= z0 + k < psf.shape[0] and 0 <= y0 + j < psf.shape[1] and first < stop
-            if inside:
-                start = ((z0 + k) * psf.shape[1] + y0 + j) * psf.shape[2] + x0
-                _copy_row(source, start + first, target, row + first, stop - first)
-            for i in range(first if inside else width):
-                box[k, j, i] = 0
-            for i in range(stop if inside else width, width):
-                box[k, j, i] = 0
-
-
-@bare_kernel
-def _draw(
-    psfs: np.ndarray,
-    origins: np.ndarray,
-    squared: bool,
-    moves: np.ndarray,
-    weights: np.ndarray,
-    out: np.ndarray,
-    box: np.ndarray,
-    room: np.ndarray,
-    taps: np.ndarray,
-    first: int,
-    stop: int,
-) -> None:
-    """The `box` is the start of the first line of `room`, so each pass over it is one long loop."""
-    (depth, height, width), (nz, ny, nx) = box.shape, out.shape[2:]
-    line, mixed, target = room[0], room[1], out.reshape(out.size)
-    plane, margin = height * width, moves[0]
-    planes = nz + 2 * margin[0]
-    for n in range(first, stop):
-        z, y, x = origins[n, 0] - margin[0], origins[n, 1] - margin[1], origins[n, 2] - margin[2]
-        z0, y0, x0 = (
-            int(np.floor(z if depth > planes else z + 0.5)),
-            int(np.floor(y)),
-            int(np.floor(x)),
-        )
-        reach = LOBES - 1
-        _fill_box(psfs[n % len(psfs)], z0 - reach * (depth > planes), y0 - reach, x0 - reach, box)
-        for axis, (part, stride) in enumerate(((z - z0, plane), (y - y0, width), (x - x0, 1))):
-            if axis or depth > planes:
-                _set_taps(part, taps)
-                _weigh(line, taps, stride, -(-planes * plane // FLOATS))
-        for i in range(planes * plane if squared else 0):
-            line[i] *= line[i]
-        used = mixed[: (nz - 1) * plane + (ny - 1) * width + nx]
-        for recipe in range(out.shape[1]):
-            used[:] = 0
-            for m in range(len(moves)):
-                if weights[n, recipe, m]:
-                    start = moves[m, 0] * plane + moves[m, 1] * width + moves[m, 2]
-                    add_line(used, weights[n, recipe, m], line[start:])
-            stamp = (n * out.shape[1] + recipe) * nz * ny * nx
-            own = target[stamp : stop * out.shape[1] * nz * ny * nx]
-            for k in range(nz):
-                for j in range(ny):
-                    _copy_row(mixed, k * plane + j * width, own, (k * ny + j) * nx, nx)
-
-
+@twinned(fast.draw)
 def draw(
     psfs: np.ndarray,
     origins: np.ndarray,
@@ -130,12 +34,14 @@ def draw(
     The PSF is interpolated from the source's place in `origins` on, and perhaps `squared`. A stamp
     is a weighted sum of its `moves`.
     """
-    shape = out.shape[2:] + 2 * moves[0] + _TAPS - 1
-    if out.shape[2] == psfs.shape[1] == 1:
-        shape[0] = 1
-    room = np.zeros((2, shape.prod() + _TAPS * shape[2] + 2 * FLOATS), np.float32)
-    box, taps = room[0, : shape.prod()].reshape(shape), np.empty(_TAPS, np.float32)
-    _draw(psfs, origins, squared, moves, weights, out, box, room, taps, first, stop)
+    for n in range(first, stop):
+        box = psfs[n % len(psfs)]
+        for origin, size, margin in zip(origins[n], out.shape[2:], moves[0], strict=True):
+            places = origin + np.arange(-margin, size + margin)
+            box = np.tensordot(box, _lanczos(places, len(box)), (0, 1))
+        box = np.square(box) if squared else box
+        moved = [box[tuple(map(slice, move, move + out.shape[2:]))] for move in moves]
+        out[n] = np.tensordot(weights[n], moved, 1)
 
 
 @bare_kernel

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..operators._compiled import bare_kernel, kernel
+from ..backend._compiled import bare_kernel, kernel
 
 #: Added to the diagonal of equations that are scaled to have ones there.
 _RIDGE = 1e-5

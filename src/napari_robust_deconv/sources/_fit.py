@@ -12,11 +12,11 @@ from collections.abc import Generator
 import numpy as np
 from scipy.spatial import KDTree
 
+from ..backend._filters import extreme, places_of, smoothed
+from ..backend._parallel import each, groups_of_planes
 from ..data._points import Points, on_image
 from ..objective._counts import Counts
 from ..operators._base import Operator
-from ..operators._filters import extreme, places_of, smoothed
-from ..operators._parallel import each, groups_of_planes
 from ..operators._resample import pooled
 from ..optics._models import FWHM_PER_SIGMA
 from ._level import above_level, unevenness

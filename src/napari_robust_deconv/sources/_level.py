@@ -7,11 +7,11 @@ from functools import partial
 import numpy as np
 from scipy import ndimage
 
+from ..backend._arrays import empty, zeros
+from ..backend._compiled import as_volume, bare_kernel, kernel
+from ..backend._filters import extreme
+from ..backend._parallel import in_pieces, in_ranges
 from ..objective._counts import Counts
-from ..operators._backend import empty, zeros
-from ..operators._compiled import as_volume, bare_kernel, kernel
-from ..operators._filters import extreme
-from ..operators._parallel import in_pieces, in_ranges
 
 #: The side of the boxes whose means make the local level, in FWHM.
 _LEVEL_BOX = 3.5

@@ -6,10 +6,10 @@ import numpy as np
 from scipy import ndimage
 from scipy.spatial import KDTree
 
+from ..backend._compiled import as_volume, kernel
+from ..backend._filters import blurred, despeckled, extreme, places_of, smoothed
 from ..data._warnings import warn
 from ..operators._base import Operator
-from ..operators._compiled import as_volume, kernel
-from ..operators._filters import blurred, despeckled, extreme, places_of, smoothed
 from ._stars import Stars
 
 #: A peak stands alone if no path above `_RIDGE` of its height leads `_ALONE` FWHM away from it.

@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 from scipy.spatial import KDTree
 
-from ..operators._compiled import kernel
+from ..backend._compiled import kernel
 from ..optics._models import FWHM_PER_SIGMA
 from ._stamps import difference_steps
 from ._stars import Stars

@@ -19,11 +19,11 @@ from itertools import combinations, combinations_with_replacement, product
 import numpy as np
 from scipy import fft, ndimage
 
-from ..operators._backend import zeros
+from ..backend._arrays import zeros
+from ..backend._compiled import as_volume, plain
+from ..backend._parallel import in_ranges
 from ..operators._base import Operator
-from ..operators._compiled import as_volume, plain
 from ..operators._convolution import OnOneGrid
-from ..operators._parallel import in_ranges
 from ..optics._grid import centred_box
 from ..optics._models import FWHM_PER_SIGMA
 from ..optics._profile import half_maximum_widths

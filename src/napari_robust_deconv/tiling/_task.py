@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from ..backend._parallel import share_cores
 from ..calibration._calibration import Calibration
 from ..data._arrays import load
 from ..data._dataset import Scene
@@ -20,7 +21,6 @@ from ..data._settings import Settings
 from ..data._warnings import collected
 from ..methods._scene import restore
 from ..methods._tuning import Tuning
-from ..operators._parallel import share_cores
 from ._allocator import reusing_freed_memory
 from ._grid import inside
 from ._joins import Feather

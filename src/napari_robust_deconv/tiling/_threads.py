@@ -9,9 +9,9 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
+from ..backend._parallel import share_cores
 from ..data._result import Progress, Result
 from ..data._warnings import collected
-from ..operators._parallel import share_cores
 from ._allocator import release_freed_memory
 from ._task import Task, TileResult
 

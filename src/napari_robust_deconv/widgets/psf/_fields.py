@@ -9,8 +9,7 @@ from magicgui.widgets import Container, LineEdit
 from magicgui.widgets.bases import ButtonWidget
 from qtpy.QtWidgets import QGridLayout, QLabel, QWidget
 
-from ...optics._grid import finite
-from ...optics._spec import needed_by
+from ...pipeline._psf_tools import finite, needed_by
 from .._fields import show_scrolling
 
 MEASURE, RESAMPLE = "measure", "resample"

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ...data._varying_psf import VaryingPsf, if_varying
-from ...optics._profile import widths
+from ...pipeline._psf_tools import widths
 from .._inputs import VARIATION_KEY, file_facts, named_axes, pixels
 from .._placement import geometry
 from .._view import position_in

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from ...data._varying_psf import VaryingPsf
-from ...optics._profile import half_maximum_contour, widths
+from ...pipeline._psf_tools import half_maximum_contour, widths
 
 #: Outlines along the image's longer side, and the share of their spacing that a typical one fills.
 _ACROSS, _FILLED = 5, 0.5

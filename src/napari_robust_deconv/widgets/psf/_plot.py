@@ -8,7 +8,7 @@ from qtpy.QtCore import Qt
 from qtpy.QtGui import QImage, QPixmap
 from qtpy.QtWidgets import QLabel
 
-from ...optics._profile import radial_profile
+from ...pipeline._psf_tools import radial_profile
 from .._plots import Plot
 
 _DECADES = 5

@@ -10,9 +10,7 @@ import numpy as np
 
 from ...data._varying_psf import Psf, VaryingPsf, stacked, typical
 from ...data._warnings import warn
-from ...measure._measure import measure_steps
-from ...optics._profile import variation, widths
-from ...optics._spec import build_model
+from ...pipeline._psf_tools import build_model, measure_steps, variation, widths
 from ...psf import MeasuredPsf, resample
 
 USED = "used"

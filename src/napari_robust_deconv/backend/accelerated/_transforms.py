@@ -1,91 +1,31 @@
-"""Where a fit's arrays are made and transformed.
-
-Arrays are float32, and spectra complex64, laid out as by `scipy.fft.rfftn`. SciPy transforms the
-shapes that `_fft` cannot: short sides, and lengths with a large prime factor.
-"""
+"""The twins of `backend/_transforms.py`: `_fft`, shared among threads."""
 
 from __future__ import annotations
 
-import threading
-import weakref
-from collections import defaultdict
 from collections.abc import Callable, Sequence
 from math import prod
 
 import numpy as np
-from scipy import fft
 
+from .._arrays import empty
+from .._compiled import as_volume, plain
+from .._parallel import in_parts, in_ranges
 from . import _fft
-from ._compiled import as_volume, plain
 from ._lanes import LANES
-from ._parallel import in_parts, in_ranges
 
 #: Give and take a part of an array along its first axis.
 Read = Callable[[slice], np.ndarray]
 Write = Callable[[slice, np.ndarray], None]
 
-#: The allocator reuses arrays of fewer elements by itself.
-_RECYCLED_FROM = 1 << 19
-
-_local = threading.local()
-
-
-class Recycler:
-    """While it is entered, `empty` reuses large arrays; the system would clear fresh ones first.
-
-    An array on the grid of `shape` can become a spectrum, and the other way round.
-    """
-
-    def __init__(self, shape: Sequence[int]) -> None:
-        self._sizes = {prod(shape): prod(shape[:-1]) * (shape[-1] // 2 + 1) * 2}
-        self._spare: dict[int, list[np.ndarray]] = defaultdict(list)
-
-    def __enter__(self) -> None:
-        _local.recycler = self
-
-    def __exit__(self, *_: object) -> None:
-        _local.recycler = None
-
-    def floats(self, count: int) -> np.ndarray:
-        spare = self._spare[size := self._sizes.get(count, count)]
-        block = spare.pop() if spare else np.empty(size, np.float32)
-        # Every view of this array keeps it alive, since it has no array for a base.
-        floats = np.frombuffer(block.data, np.float32, count)
-        weakref.finalize(floats, _give_back, weakref.ref(self), block)
-        return floats
-
-
-def _give_back(owner: weakref.ref[Recycler], block: np.ndarray) -> None:
-    if recycler := owner():
-        recycler._spare[len(block)].append(block)
-
-
-def empty(shape: Sequence[int]) -> np.ndarray:
-    recycler = getattr(_local, "recycler", None)
-    if recycler is None or prod(shape) < _RECYCLED_FROM:
-        return np.empty(shape, np.float32)
-    return np.asarray(recycler.floats(prod(shape)).reshape(shape))
-
-
-def zeros(shape: Sequence[int]) -> np.ndarray:
-    return np.zeros(shape, np.float32)
-
 
 def to_spectrum(array: np.ndarray, shape: Sequence[int]) -> np.ndarray:
-    """The transform of `array`, which zeros complete to `shape`."""
-    if not _is_compiled(shape, array.shape):
-        return np.asarray(fft.rfftn(np.asarray(array, np.float32), shape))
     spectrum = _transformed_planes(array, shape)
     _along_first(_fft.FORWARD, spectrum, spectrum)
     return spectrum
 
 
 def from_spectrum(spectrum: np.ndarray, shape: Sequence[int], first: Sequence[int]) -> np.ndarray:
-    """The `first` pixels on each axis of the inverse transform. It may overwrite `spectrum`."""
     spectrum = plain(spectrum, np.complex64)
-    if not _is_compiled(shape, first):
-        whole = fft.irfftn(spectrum, shape, overwrite_x=True)
-        return np.ascontiguousarray(whole[tuple(map(slice, first))])
     _along_first(_fft.INVERSE, spectrum, spectrum)
     return _restored_planes(spectrum, shape, first)
 
@@ -97,21 +37,12 @@ def filtered(
     first: Sequence[int],
     conjugate: bool,
 ) -> np.ndarray:
-    """`from_spectrum` of the spectrum of `array` times `response`, or times its conjugate."""
-    if not (_is_compiled(shape, array.shape) and _is_compiled(shape, first)):
-        spectrum = to_spectrum(array, shape)
-        spectrum *= response.conj() if conjugate else response
-        return from_spectrum(spectrum, shape, first)
     spectrum = _transformed_planes(array, shape)
     _filter_along_first(spectrum, response, conjugate)
     return _restored_planes(spectrum, shape, first)
 
 
 def filter_parts(read: Read, write: Write, response: np.ndarray, shape: Sequence[int]) -> None:
-    """`filtered` for an array that is never whole. All is read before any is written."""
-    if not _is_compiled(shape, shape):
-        write(slice(None), filtered(read(slice(None)), response, shape, shape, False))
-        return
     spectrum = _empty_spectrum(shape)
 
     def there(part: slice) -> None:
@@ -127,7 +58,8 @@ def filter_parts(read: Read, write: Write, response: np.ndarray, shape: Sequence
     in_parts(back, shape[0], prod(shape), _least_part(shape))
 
 
-def _is_compiled(shape: Sequence[int], part: Sequence[int]) -> bool:
+def suits(shape: Sequence[int], part: Sequence[int]) -> bool:
+    """Whether `_fft` takes this `part` of a grid: not with short sides or large prime factors."""
     if any(n > most for n, most in zip(part, shape, strict=True)):  # `_fft` checks no index.
         raise ValueError(f"An array of shape {tuple(part)} does not fit a grid of {tuple(shape)}.")
     return len(shape) > 1 and min(part[-2:]) >= _fft.ROWS and all(map(_fft.radices_of, shape))

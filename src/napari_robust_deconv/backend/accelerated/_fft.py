@@ -13,7 +13,7 @@ from typing import cast
 
 import numpy as np
 
-from ._compiled import bare_kernel, inlined
+from .._compiled import bare_kernel, inlined
 from ._lanes import LANES, Index, Lanes, Memory, copy_vector, transposed, vector_code
 
 #: Real lines go in pairs, as the two parts of a complex one. No side may be shorter than this.

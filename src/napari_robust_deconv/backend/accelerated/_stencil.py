@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from ..operators._compiled import as_volume, inlined
-from ..operators._lanes import FLOATS, Index, Lanes, Memory
-from ..operators._parallel import in_slabs
+from .._compiled import as_volume, inlined
+from .._parallel import in_slabs
+from ._lanes import FLOATS, Index, Lanes, Memory
 
 #: A neighbour: the name of its row, and its offset along that row.
 Tap = tuple[str, int]

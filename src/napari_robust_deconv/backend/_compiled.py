@@ -73,28 +73,28 @@ def add_scaled(target: np.ndarray, factor: float, a: np.ndarray) -> None:
 
 
 @kernel
-def narrowed(value: np.float32) -> np.uint16:
+def to_bfloat16(value: np.float32) -> np.uint16:
     """The upper half of a float32, rounded: all of its range, and two or three digits."""
     return np.uint16((np.float32(value).view(np.uint32) + np.uint32(0x8000)) >> np.uint32(16))
 
 
 @kernel
-def widened(half: np.uint16) -> np.float32:
+def from_bfloat16(half: np.uint16) -> np.float32:
     return np.uint32(np.uint32(half) << np.uint32(16)).view(np.float32)
 
 
 @kernel
 def _narrow(array: np.ndarray, out: np.ndarray) -> None:
     for i in range(array.size):
-        out[i] = narrowed(array[i])
+        out[i] = to_bfloat16(array[i])
 
 
-def in_halves(array: np.ndarray) -> np.ndarray:
-    """`array` at half its size, for kernels that read it with `widened`."""
+def as_bfloat16(array: np.ndarray) -> np.ndarray:
+    """`array` at half its size, for kernels that read it with `from_bfloat16`."""
     out = np.empty(array.shape, np.uint16)
     in_pieces(_narrow, np.ascontiguousarray(array, np.float32), out)
     return out
 
 
-def from_halves(halves: np.ndarray) -> np.ndarray:
+def as_float32(halves: np.ndarray) -> np.ndarray:
     return np.asarray(np.left_shift(halves, 16, dtype=np.uint32).view(np.float32))

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from napari_robust_deconv.operators import _parallel as parallel
-from napari_robust_deconv.operators._backend import Recycler, empty
-from napari_robust_deconv.operators._filters import (
+from napari_robust_deconv.backend import _parallel as parallel
+from napari_robust_deconv.backend._arrays import Recycler, empty
+from napari_robust_deconv.backend._filters import (
     blurred,
     correlated,
     extreme,

@@ -1,0 +1,1 @@
+"""Arrays, transforms, filters and threads. `accelerated/` has twins of the hottest loops."""

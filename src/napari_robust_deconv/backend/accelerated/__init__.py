@@ -1,0 +1,1 @@
+"""Our own vector code. Each function here is the twin of a NumPy one, which is the one to read."""
