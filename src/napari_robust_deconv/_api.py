@@ -41,6 +41,7 @@ def deconvolve(
     wcs: Any = None,
     refine_psf: bool = False,
     psf_error: float | None = None,
+    labels: ArrayLike | None = None,
 ) -> Result:
     """Deblur an image under Poisson-Gaussian noise while rejecting outliers.
 
@@ -117,6 +118,8 @@ def deconvolve(
     psf_error
         The PSF's relative error, 0.1 unless the data show more. The larger it is, the less the
         finest detail is amplified. 0 takes the PSF as exact, and never narrows it.
+    labels
+        An integer image of cells or regions. Each row of `Result.sources` then names its own.
 
     Returns
     -------
@@ -159,7 +162,7 @@ def deconvolve(
     from .pipeline._request import Request, prepare
     from .pipeline._run import Run
 
-    request = Request.of_arrays(image, psf, settings, wcs=wcs, **planes)
+    request = Request.of_arrays(image, psf, settings, wcs=wcs, labels=labels, **planes)
     run = Run(prepare(request), max_memory=max_memory, output=output)
     with closing(run.steps()) as steps:
         for step in steps:

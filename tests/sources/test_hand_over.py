@@ -23,18 +23,11 @@ def found(light):
     return fit
 
 
-def test_a_hit_on_a_star_is_a_suspect_and_no_source():
+def test_a_hit_on_a_star_is_no_source():
     light = ps.drawn(64, PLACES, FLUXES)
     light[22, 27] += 3000
     fit = found(light)
-    assert np.transpose(fit.suspects).tolist() == [[22, 27]]
     assert np.sort(fit.stars.flux) == pytest.approx(np.sort(FLUXES), rel=0.02)
-
-
-def test_a_lone_pixel_on_uneven_ground_is_no_suspect():
-    light = ps.drawn(64, PLACES, FLUXES) + ps.galaxy(64)
-    light[22, 27] += 3000
-    assert not found(light).suspects[0].size
 
 
 def test_a_bright_source_that_is_given_up_goes_back_to_the_scene():

@@ -40,6 +40,8 @@ def read_request(
     background = _extra_images("background", options.background, len(frames), lazy)
     given = {"protect": protect, "background": background}
     planes: dict[str, Any] = {k: a if len(a) > 1 else a[0] for k, a in given.items() if a}
+    for labels in _extra_images("labels", options.labels, 1, lazy):
+        planes["labels"] = _spread(frames[0], labels, "labels")
     if options.sources:
         planes["positions"] = in_pixels(read_positions(Path(options.sources[0])), frames[0])
     _set_variance(frames, options, lazy)

@@ -26,6 +26,7 @@ class Options:
     background: list[str] = field(default_factory=list)
     variance: list[str] = field(default_factory=list)
     weight: list[str] = field(default_factory=list)
+    labels: list[str] = field(default_factory=list)
     #: The table of positions.
     sources: list[str] = field(default_factory=list)
     frames: bool = False
@@ -45,7 +46,7 @@ class Options:
         return stored
 
 
-_FILE_OPTIONS = ("psf", "mask", "protect", "background", "variance", "weight", "sources")
+_FILE_OPTIONS = ("psf", "mask", "protect", "background", "variance", "weight", "sources", "labels")
 
 
 def _is_file(name: str, text: str) -> bool:

@@ -130,6 +130,12 @@ def _add_run_options(run: argparse.ArgumentParser) -> None:
         metavar="FILE",
         help="an image that is not zero where pixels are never to be rejected",
     )
+    inputs.add_argument(
+        "--labels",
+        action="append",
+        metavar="FILE",
+        help="an integer image of cells or regions; each row of the catalogue names its own",
+    )
     noise = inputs.add_mutually_exclusive_group()
     noise.add_argument(
         "--variance",

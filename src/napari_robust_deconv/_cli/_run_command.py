@@ -11,7 +11,8 @@ from pathlib import Path
 from ..io._atomic import check_destination
 from ..io._catalogue import catalogue_format, of_all, write_catalogue
 from ..io._image_file import FileError
-from ..io._read import format_of, open_container, reading, split_choice
+from ..io._opening import reading
+from ..io._read import format_of, open_container, split_choice
 from ..io._settings_file import save_settings
 from ..io._write import output_format
 from ..pipeline._open import restored_name

@@ -10,7 +10,8 @@ import numba
 
 from ..data._warnings import warn
 
-P, T = ParamSpec("P"), TypeVar("T")
+P = ParamSpec("P")
+T = TypeVar("T")
 
 #: False once vector code has failed to compile, or where Numba is switched off.
 accelerating = not numba.config.DISABLE_JIT  # type: ignore[attr-defined]

@@ -180,7 +180,7 @@ def _features(frame: Smoothed) -> Iterator[np.ndarray]:
     strength = frame.strength / _STRUCTURE
     yield np.arcsinh(strength)
     yield strength / (1 + strength**4)  # faint things only
-    # The weaker curvature of each summit: a ridge has none.
+    # The weaker curvature of each peak: a ridge has none.
     plane = np.atleast_2d(strength)
     sigma = 0.1 * frame.patch ** (1 / strength.ndim) + 0.5
     yy, xx, xy = (

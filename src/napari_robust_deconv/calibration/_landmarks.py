@@ -1,4 +1,4 @@
-"""Finding the stars, or other compact summits, by which frames are matched."""
+"""Finding the stars, or other compact peaks, by which frames are matched."""
 
 from __future__ import annotations
 
@@ -11,9 +11,9 @@ from scipy import ndimage, signal
 from ..optics._profile import half_maximum_widths
 from ._light import Light
 
-#: In noise standard deviations: a summit that is listed, and one that is beyond doubt.
+#: In noise standard deviations: a peak that is listed, and one that is beyond doubt.
 _FOUND, _SURE = 4.5, 9.0
-#: A summit's weaker curvature is at least this share of its stronger one. A trail has none.
+#: A peak's weaker curvature is at least this share of its stronger one. A trail has none.
 _ROUNDNESS = 0.25
 #: In pixels: no position is better than this, for the PSF and the pixels are not exact.
 _LEAST_ERROR = 0.02
@@ -52,7 +52,7 @@ class Landmarks:
 
 
 def find_landmarks(light: Light, corner: Sequence[int]) -> Landmarks:
-    """The summits of a plane's matched filter. Its first pixel is `corner` of the frame."""
+    """The peaks of a plane's matched filter. Its first pixel is `corner` of the frame."""
     width = max(float(np.mean(half_maximum_widths(light.psf))), 1.5)
     wide, margin = 2 * round(2 * width) + 1, max(round(width), 2)
 
@@ -62,8 +62,8 @@ def find_landmarks(light: Light, corner: Sequence[int]) -> Landmarks:
     matched = light.smoothed(light.psf[::-1, ::-1])
     image = detail(matched.light)
     strength = image / np.sqrt(matched.variance)
-    summits = (strength > _FOUND) & (image == ndimage.maximum_filter(image, 5))
-    y, x = np.nonzero(summits[margin:-margin, margin:-margin])
+    peaks = (strength > _FOUND) & (image == ndimage.maximum_filter(image, 5))
+    y, x = np.nonzero(peaks[margin:-margin, margin:-margin])
     y, x = np.array([y, x])[:, np.argsort(-strength[y + margin, x + margin])[: 3 * _MOST]] + margin
 
     if not len(y):

@@ -59,23 +59,23 @@ class Light:
         steps = (frame[..., step:] - frame[..., :-step])[valid[..., step:] & valid[..., :-step]]
         # Photon noise has a floor of its own: at low counts most steps are zero.
         sky = max(1.1 * float(np.median(abs(steps))) ** 2, 0.25) if steps.size else 1.0
-        sound, sparsity = valid & ~_hits(frame, valid, sky, psf), 1.0
+        inlier, sparsity = valid & ~_hits(frame, valid, sky, psf), 1.0
         if step == 2:
-            share = ndimage.uniform_filter(sound.astype(np.float32), size)
+            share = ndimage.uniform_filter(inlier.astype(np.float32), size)
             between = ~valid & (share > 0.05)
-            frame[between] = ndimage.uniform_filter(frame * sound, size)[between] / share[between]
+            frame[between] = ndimage.uniform_filter(frame * inlier, size)[between] / share[between]
             sparsity = 1 + between.sum() / valid.sum()
-            valid, sound = valid | between, sound | between
+            valid, inlier = valid | between, inlier | between
         filled = frame
-        if sound.any() and not sound.all():
+        if inlier.any() and not inlier.all():
             nearest = ndimage.distance_transform_edt(
-                ~sound, return_distances=False, return_indices=True
+                ~inlier, return_distances=False, return_indices=True
             )
             filled = frame[tuple(nearest)]
         median = ndimage.median_filter(filled, size, mode="mirror")
         # A star's flank beside a hit was taken for its wing.
-        if (lit := valid & ~sound & (median > 5 * sky**0.5) & (frame < 2 * median)).any():
-            sound |= lit
+        if (lit := valid & ~inlier & (median > 5 * sky**0.5) & (frame < 2 * median)).any():
+            inlier |= lit
             median = ndimage.median_filter(np.where(lit, frame, filled), size, mode="mirror")
         level = np.maximum(median, 0)
         # Where hits are so dense that each has another for a halo.
@@ -85,7 +85,7 @@ class Light:
             # A gap on a star may be its saturated core, many times brighter than the rim.
             wide = ndimage.uniform_filter(~valid * 1.0, size) > 0.4
             uncertainty += ~valid * (level * np.where(wide, 3, 0.3) + sky**0.5)
-        values = np.where(hits | ~sound, median, frame)
+        values = np.where(hits | ~inlier, median, frame)
         return cls(values, uncertainty, covered, sky * sparsity, sparsity, psf)
 
     def times(self, factor: float) -> Light:
@@ -135,8 +135,8 @@ class Light:
         light = blurred(extended)
         # What lies beyond the edge is a guess.
         beyond = np.pad(np.zeros(frame.shape, bool), margins, constant_values=True)
-        doubt = np.pad(self.uncertainty, margins)
-        guessed = blurred(np.where(beyond, abs(extended - np.median(frame)), doubt))
+        model_variance = np.pad(self.uncertainty, margins)
+        guessed = blurred(np.where(beyond, abs(extended - np.median(frame)), model_variance))
         sharpness = float(np.sum(psf**2))
         variance = (self.sky + self.photon * np.maximum(light, 0)) * sharpness + guessed**2
         median = float(np.median(light[self.covered])) if self.covered.any() else 0.0

@@ -158,7 +158,7 @@ class Spectra:
         self._levels = blocks.reshape(len(blocks), -1).mean(axis=1)
         squares = np.square(_along_each(blocks, self._bases)).reshape(len(blocks), -1)
         self._power, self._finest = squares @ self._means.T, squares @ finest / finest.sum()
-        self._freedom = np.maximum(self._modes / _BANDWIDTH, 1)
+        self._degrees_of_freedom = np.maximum(self._modes / _BANDWIDTH, 1)
 
     @staticmethod
     def _cut(patches: Sequence[tuple[np.ndarray, np.ndarray]], sides: np.ndarray) -> np.ndarray:
@@ -190,8 +190,8 @@ class Spectra:
         """The spectrum of most of these blocks, and its relative error."""
         finest = self._finest[blocks, None] + np.finfo(float).tiny ** 0.5  # which may differ widely
         power = np.median(self._power[blocks] / finest, axis=0) * np.median(finest)
-        power /= (1 - 2 / (9 * self._freedom)) ** 3  # the median of χ² over its mean
-        return power, np.sqrt(np.pi / (self._freedom * len(blocks)))
+        power /= (1 - 2 / (9 * self._degrees_of_freedom)) ** 3  # the median of χ² over its mean
+        return power, np.sqrt(np.pi / (self._degrees_of_freedom * len(blocks)))
 
     def _noise(self, blocks: np.ndarray, passed: np.ndarray) -> float:
         """The highest bound on N, for this |H|²."""

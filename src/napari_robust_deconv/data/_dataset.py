@@ -51,6 +51,7 @@ class DataSet:
         variance: Any = None,
         variance_from_weights: bool = False,
         positions: Any = None,
+        labels: Any = None,
         colour_axis: int | None = None,
         names: Sequence[str] = (),
         warps: Sequence[Warp | None] = (),
@@ -105,6 +106,10 @@ class DataSet:
         self.variance_from_weights = variance_from_weights
         #: Where point sources are to be measured, as in `Observation.sources`.
         self.positions = self._positions(positions)
+        #: Of shape (1, *shape), or None.
+        self.labels = labels
+        if labels is not None:
+            self.labels = self._broadcast("labels", _as_labels(labels), (1, *self.shape))
         planes = {
             "frames": data,
             "mask": self._spread("mask", mask, as_flags),
@@ -281,6 +286,15 @@ def _checked_variance(name: str, value: Any) -> Any:
     if not (array > 0).any() or np.mean(array < 0) > 0.5:
         found = "mostly below" if (array > 0).any() else "nowhere above"
         raise ValueError(f"{name} is {found} 0. Give each pixel's standard deviation squared.")
+    return array
+
+
+def _as_labels(value: Any) -> Any:
+    array = as_array("labels", value)
+    if array.dtype.kind == "f" and not is_lazy(array) and np.any(np.rint(array) != array):
+        raise ValueError(
+            "labels must hold whole numbers: 0 for no region, and one for each region."
+        )
     return array
 
 

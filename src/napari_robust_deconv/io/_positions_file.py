@@ -9,7 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from ._read import format_of, reading
+from ._opening import reading
+from ._read import format_of
 
 _LARGEST_TEXT = 2**28
 

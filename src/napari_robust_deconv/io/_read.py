@@ -5,13 +5,12 @@ from __future__ import annotations
 import importlib
 import os
 import re
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Protocol, cast
 
 from ._image_file import FileError, ImageFile
 from ._limits import LAZY_FROM_BYTES
+from ._opening import is_store, reading
 from ._unreadable import refuse_if_known
 
 FITS_ENDINGS = r"\.(fits?|fts)(\.(gz|bz2|fz))?|\.fz"
@@ -107,26 +106,6 @@ def open_container(file: Path) -> Container:
     return cast(Container, getattr(importlib.import_module(f".{module}", __package__), name)(file))
 
 
-@contextmanager
-def reading(file: Path) -> Iterator[None]:
-    """Turn whatever a format's library raises on a bad file into one line that names it."""
-    try:
-        yield
-    except FileError:
-        raise
-    except EOFError as error:
-        raise FileError(file, "the file is truncated") from error
-    except FileNotFoundError as error:
-        raise FileError(file, "no such file") from error
-    except Exception as error:
-        cause = getattr(error, "strerror", None) or str(error) or type(error).__name__
-        if type(error) is not ValueError and not getattr(error, "strerror", None):
-            # Some errors give only a number, which would tell the user nothing.
-            detail = f" ({cause})" if re.search("[a-z]{3}", cause) else ""
-            cause = f"the file is truncated or damaged{detail}"
-        raise FileError(file, cause) from error
-
-
 def split_choice(path: str | os.PathLike[str]) -> tuple[Path, str | None]:
     """A path and the text in brackets at its end, unless those are part of the file's name."""
     text = os.fspath(path)
@@ -158,10 +137,6 @@ def result_format(source: Path) -> str:
 def stem(path: Path) -> str:
     endings = f"({FITS_ENDINGS}|{TIFF_ENDINGS}|{ZARR_ENDINGS}|{OTHER_ENDINGS})$"
     return re.sub(endings, "", path.name, flags=re.IGNORECASE) or path.name
-
-
-def is_store(folder: Path) -> bool:
-    return any((folder / name).is_file() for name in ("zarr.json", ".zarray", ".zgroup"))
 
 
 def _read_store(folder: Path, bare: bool) -> ImageFile:

@@ -12,7 +12,8 @@ from typing import Any
 from ..data._settings import PARAMETERS, Settings
 from ._atomic import replacing
 from ._image_file import FileError
-from ._read import format_of, open_container, reading
+from ._opening import reading
+from ._read import format_of, open_container
 
 FORMAT = "napari-robust-deconv settings"
 VERSION = 1

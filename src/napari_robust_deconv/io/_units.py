@@ -6,6 +6,8 @@ import math
 import re
 from typing import Any
 
+from ._image_file import ImageFile
+
 Step = tuple[float, str]
 
 _FACTORS = {
@@ -46,3 +48,27 @@ def in_our_units(size: Any, unit: Any) -> Step | None:
         if number and name in factors:
             return number * factors[name], ours
     return None
+
+
+def janskys_per_unit(image: ImageFile) -> float | None:
+    """The flux of a pixel of value 1, where a FITS header's units tell it."""
+    header = image.header or {}
+    text = re.sub(r"\s*/\s*pix(el)?$", "", str(header.get("BUNIT") or "").strip(), flags=re.I)
+    if re.fullmatch(r"(counts?|dn|electrons?)\s*/\s*s(ec)?", text, re.I):
+        # Hubble's cards are for the image's own unit.
+        density, pivot = (positive(header.get(card)) for card in ("PHOTFLAM", "PHOTPLAM"))
+        return (
+            density * pivot**2 * 33356.4 if density and pivot else positive(header.get("PHOTFNU"))
+        )
+    if re.fullmatch(r"n(ano)?m(a?gg?)(y|ies)", text, re.I):
+        return 3.631e-6
+    if not (unit := re.fullmatch(r"([Mmun]?)(?:Jy|JY)\s*(?:/\s*(sr|SR|arcsec\W*2))?", text)):
+        return None
+    janskys = {"M": 1e6, "": 1.0, "m": 1e-3, "u": 1e-6, "n": 1e-9}[unit[1]]
+    if not unit[2]:
+        return janskys
+    sides = [s for s, u in zip(image.scale[-2:], image.units[-2:], strict=True) if u == "arcsec"]
+    area = positive(header.get("PIXAR_A2")) or (
+        sides[0] and sides[1] and sides[0] * sides[1] if len(sides) == 2 else None
+    )
+    return area and janskys * area * (math.radians(1 / 3600) ** 2 if unit[2].lower() == "sr" else 1)

@@ -111,4 +111,6 @@ class Field:
             region = around(tuple(peak), (_PATCH,) * len(peak), unseen.shape)
             patches.append((self.values[region], unseen[region].copy()))
             unseen[region] = False  # a pixel that came twice would tie with itself
-        return clipping_level(patches, self.background, self.camera.variance, gaussian(widths))
+        return clipping_level(
+            patches, self.background, self.camera.variance, gaussian(list(widths))
+        )

@@ -145,7 +145,9 @@ def measure_steps(
     if clicked is not None:
         clicked = clicked[:, -field.light.ndim :]
         clicked = clicked - field.in_image(np.zeros((1, field.light.ndim)))[:, -clicked.shape[1] :]
-    stars = yield from Stars.of(field, data.shape[-field.light.ndim :], clicked, saturation, wanted)
+    stars = yield from Sample.of(
+        field, data.shape[-field.light.ndim :], clicked, saturation, wanted
+    )
     fit, psf = yield from stars.best_fit()
     used, vary = fit.positions, vary and fit.varies
     # The centre of a doubled star lies between its images, where an aperture would find it.
@@ -222,7 +224,7 @@ def sample_field(data: Any, mask: ArrayLike | None, clicked: np.ndarray | None) 
 
 
 @dataclass(frozen=True, eq=False)
-class Stars:
+class Sample:
     """The points of light in an image of shape `extent`, their stack, and their pixels."""
 
     spots: Spots
@@ -239,7 +241,7 @@ class Stars:
         clicked: np.ndarray | None,
         saturation: float | None,
         wanted: tuple[int, ...] | None = None,
-    ) -> Generator[None, None, "Stars"]:
+    ) -> Generator[None, None, "Sample"]:
         spots, rejected = yield from select_sources(field, clicked, saturation)
         if spots is None:
             raise _nothing_usable(rejected, clicked is not None, len(extent))

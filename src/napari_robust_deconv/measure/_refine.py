@@ -11,7 +11,7 @@ import numpy as np
 from ..data._varying_psf import Psf, kernel_at, typical
 from ..optics._grid import centred_box
 from ..optics._profile import widths
-from ._measure import NoUsableSource, Stars, check_image, sample_field
+from ._measure import NoUsableSource, Sample, check_image, sample_field
 from ._reshape import Family, interpolated
 from ._shape_fit import chi_squares, fit_shape, term_count
 from ._trust import MANY, doubt_about
@@ -25,7 +25,7 @@ _BETTER = 0.03
 _CHECKED_PLACES = 9
 
 
-def bent_to_sources(
+def fitted_to_sources(
     given: Psf, image: Any, mask: Any, saturation: float | None
 ) -> Generator[None, None, tuple[Psf, int] | None]:
     """The PSF, or `given` itself if that is right, and the number of sources. None for no points.
@@ -36,7 +36,7 @@ def bent_to_sources(
         check_image(image)
         if min(image.shape) == 1:
             return None
-        stars = yield from Stars.of(sample_field(image, mask, None), image.shape, None, saturation)
+        stars = yield from Sample.of(sample_field(image, mask, None), image.shape, None, saturation)
     except NoUsableSource:
         return None
     count, start, ndim = len(stars.spots), typical(given), given.ndim

@@ -101,10 +101,10 @@ def _find_spots(field: Field, clicks: np.ndarray | None) -> Generator[None, None
     return spots[np.argsort(-spots.snr)]
 
 
-def _saturated(field: Field, spots: Spots, sound: np.ndarray, given: float | None) -> np.ndarray:
+def _saturated(field: Field, spots: Spots, usable: np.ndarray, given: float | None) -> np.ndarray:
     level = np.inf if given is None else given
     if given != np.inf:
-        widths = np.percentile(spots[sound].widths if sound.any() else spots.widths, 20, axis=0)
+        widths = np.percentile(spots[usable].widths if usable.any() else spots.widths, 20, axis=0)
         level = min(level, field.clipping_level(spots.position, widths))
     peaks, core = field.pixels_at(spots.position), np.ones(field.light.ndim, int)
     high = cut(field.values, peaks, core) - field.background

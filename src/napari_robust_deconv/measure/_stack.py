@@ -124,13 +124,13 @@ class _Stamps:
         unsure = np.square(error * np.maximum(models, smoothed(models, 2)))
         # Hits go before the residuals are interpolated, which would spread them.
         calm = despeckled(own, 2)
-        sound = self.known & (np.square(own - calm) < _OUTLYING**2 * (variance + unsure))
-        residual = shifted(np.where(sound, own, calm), -self.shifts)
+        inlier = self.known & (np.square(own - calm) < _OUTLYING**2 * (variance + unsure))
+        residual = shifted(np.where(inlier, own, calm), -self.shifts)
         excess, noise2 = residual, variance
         if error > 2 * _ALIKE:  # The PSF cannot yet tell its own features from neighbours.
             excess = residual - _lower_median(residual, self.known)
             noise2 = variance + np.median(variance[:7], axis=0) / 3
-        self.trust = sound * self._trust(excess, noise2, unsure)
+        self.trust = inlier * self._trust(excess, noise2, unsure)
         # A source that is unlike the others, such as a close pair, counts for little.
         misfit = np.mean((excess**2 / variance).reshape(len(own), -1)[:, self.core], axis=1)
         weight = (

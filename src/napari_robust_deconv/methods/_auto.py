@@ -17,7 +17,7 @@ from ..objective._poisson import PoissonLikelihood
 from ..objective._psf_error import USUAL_PSF_ERROR, PsfError
 from ..operators._resample import pooled
 from ..optics._profile import half_maximum_widths
-from ..priors._adaptive_weights import adaptive_weights, calmed
+from ..priors._adaptive_weights import adaptive_weights
 from ..priors._hessian import HessianPrior
 from ..priors._structure_tensor import StructureTensorPrior
 from ..solvers._descent import LOWEST_U, Descent, is_at_rest
@@ -61,12 +61,12 @@ class AutoFit:
     def __init__(self, problem: Problem, beta: float) -> None:
         self.problem = problem
         blur, counts = problem.blur, problem.counts
-        self.widths = half_maximum_widths(blur.psfs[0])
-        self.radius = int(np.clip(round(max(self.widths[-2:])), 2, 8))
-        self.outliers = OutlierSearch(counts, blur, max(self.widths[-2:]), beta, problem.psf_error)
+        widths = half_maximum_widths(blur.psfs[0])
+        self.radius = int(np.clip(round(max(widths[-2:])), 2, 8))
+        self.outliers = OutlierSearch(counts, blur, max(widths[-2:]), beta, problem.psf_error)
         self.sources = SourceFit(counts, blur, problem.sources)
-        #: Each pixel's chance of being sound.
-        self.sound = self.outliers.before_fit()
+        #: Each pixel's probability of being an inlier.
+        self.inlier = self.outliers.before_fit()
         self.likelihood = PoissonLikelihood(counts)
         self.objective = RootObjective(blur, self.likelihood, self._pilot_prior())
         self.descent = Descent(self.objective, np.zeros(0, np.float32))
@@ -77,7 +77,7 @@ class AutoFit:
 
     def _start(self) -> np.ndarray:
         blur, counts = self.problem.blur, self.likelihood.counts
-        x = smoothed(median_scene(blur, counts, (1,), self.sound >= 0.5))
+        x = smoothed(median_scene(blur, counts, (1,), self.inlier >= 0.5))
         # The data pull on u in proportion to u, so the start keeps a little light everywhere.
         x += blur.grid.embed(0.1 * np.sqrt(self.problem.counts.base[0]), "edge")
         return np.asarray(np.sqrt(x))
@@ -95,7 +95,7 @@ class AutoFit:
         counts = self.problem.counts
         base = np.maximum(counts.base + self.sources.light, 0.5 * counts.base)
         self.likelihood = PoissonLikelihood(replace(counts, base=base))
-        self.likelihood.w = self.sound * self.sources.trust()
+        self.likelihood.w = self.inlier * self.sources.trust()
         self.objective = self.descent.objective = self.objective.with_likelihood(self.likelihood)
 
     def _flux_noise(self) -> np.ndarray:
@@ -106,8 +106,8 @@ class AutoFit:
         return np.asarray(1 / np.sqrt(information))
 
     def _judge(self) -> None:
-        self.sound = self.outliers.after_fit(self.objective.m, self.sources.sure_light())
-        self.likelihood.w = self.sound * self.sources.trust()
+        self.inlier = self.outliers.after_fit(self.objective.m)
+        self.likelihood.w = self.inlier * self.sources.trust()
 
     def _rough_fit(self) -> Work:
         """Fit the extended scene afresh, and judge the pixels by it."""
@@ -115,8 +115,6 @@ class AutoFit:
         descent = self.descent
         self._leave_to_extended()
         descent.u = self._start()
-        # Likely hits on the sources. The scene would grow spikes there, and be slow to lose them.
-        self.likelihood.w[0][self.sources.suspects] = 0
         self._usual_lam = self._guess_lam()
         yield from descent.round(4, diagonal_preconditioner)
         steps = _ROUGH_STEPS[descent.u.ndim]
@@ -125,7 +123,7 @@ class AutoFit:
         # What a fit has yet to reach would be judged as hits.
         for _ in range(_ROUGH_ROUNDS):
             settled = yield from descent.round(steps, preconditioner, rough=may_rest)
-            if settled or np.ptp(descent.history[-4:]) < _STILL_FALLING * self.sound.size:
+            if settled or np.ptp(descent.history[-4:]) < _STILL_FALLING * self.inlier.size:
                 break
         self._judge()
         judged = self.objective.m if may_rest else None
@@ -136,10 +134,10 @@ class AutoFit:
     def _refit(self) -> Work:
         """Move the scene's spikes to the sources, mend the scene, and judge the pixels by it."""
         descent = self.descent
-        x = yield from self.sources.refit(self.sound, np.square(descent.u), self._flux_noise())
+        x = yield from self.sources.refit(self.inlier, np.square(descent.u), self._flux_noise())
         self._leave_to_extended()
         self.sources.freeze()
-        self.sound = self.sound >= 0.5
+        self.inlier = self.inlier >= 0.5
         descent.u = np.sqrt(np.maximum(x, np.float32(LOWEST_U**2)))
         del x
         yield from descent.round(6, preconditioner, rough=True)
@@ -147,16 +145,16 @@ class AutoFit:
 
     def _pilot(self) -> Work:
         """Settle the weights, the point sources and the prior."""
-        descent, before = self.descent, self.sound >= 0.5
+        descent, before = self.descent, self.inlier >= 0.5
         yield from self._rough_fit()
-        if len(before) > 1 and np.sum(before & (self.sound < 0.5)) > _PASSING * self.radius**2:
+        if len(before) > 1 and np.sum(before & (self.inlier < 0.5)) > _PASSING * self.radius**2:
             # Only a fit shows what passed through one frame, and it has spoilt the sources near it.
             self.sources = SourceFit(self.problem.counts, self.problem.blur, self.problem.sources)
-            yield from self.sources.find(self.sound)
+            yield from self.sources.find(self.inlier)
             yield from self._rough_fit()
         yield from self._refit()
         # From here on the weights and the sources stay as they are.
-        self.sound, objective = self.sound >= 0.5, self.objective
+        self.inlier, objective = self.inlier >= 0.5, self.objective
         self.points = yield from make_catalogue(self.sources, self.problem.noise[0].gain)
         self.sources.light = self.sources.light[:0].copy()
         self.outliers.finish()
@@ -164,7 +162,7 @@ class AutoFit:
         if descent.u.ndim < 3:  # A stack's pilot is too rough to show this.
             # Where no scene explains the data, the noise is larger than its model says.
             z = self.likelihood.counts.excess(objective.m) / np.sqrt(objective.m)
-            self.likelihood.w = self.likelihood.w / local_scatter(z, self.sound, descent.u.ndim)
+            self.likelihood.w = self.likelihood.w / local_scatter(z, self.inlier, descent.u.ndim)
         # In a stack the term also holds back the cone that the prior has to fill, and costs more
         # than the usual error does.
         epsilon = self.problem.psf_error - USUAL_PSF_ERROR * (descent.u.ndim == 3)
@@ -180,15 +178,13 @@ class AutoFit:
         blur, u = self.problem.blur, self.descent.u
         if u.ndim == 3 and min(u.shape) > 2:
             return StructureTensorPrior(blur.grid, u, _USUAL_LAM[3])
-        calm = calmed(u, blur.grid.embed(self._flux_noise(), "edge"), self.widths)
-        self.descent.u = np.maximum(calm, np.float32(LOWEST_U))
-        return HessianPrior(blur.grid, adaptive_weights(calm), _PILOT_LAM)
+        return HessianPrior(blur.grid, adaptive_weights(u), _PILOT_LAM)
 
     def prepare(self, span: tuple[float, float]) -> Steps[None]:
         if not self.piloted:
             found = span[0] + 0.3 * (span[1] - span[0])
             yield from reporting(
-                self.sources.find(self.sound), "Finding sources", (span[0], found), 30, None
+                self.sources.find(self.inlier), "Finding sources", (span[0], found), 30, None
             )
             yield from reporting(
                 self._pilot(), "Finding outliers", (found, span[1]), 30, self.result
@@ -235,11 +231,13 @@ class AutoFit:
     def result(self) -> Result:
         objective, points, problem = self.objective, self.points, self.problem
         if points is None:
-            points = as_points(*[self.sources.stars] * 2, self.sources, problem.noise[0].gain)
+            points = as_points(
+                self.sources.stars, self.sources.stars, self.sources, problem.noise[0].gain
+            )
         result = self.problem.result(
             np.square(self.descent.u),
             objective.m,
-            self.problem.counts.valid & (self.sound < 0.5),
+            self.problem.counts.valid & (self.inlier < 0.5),
             lam=objective.prior.lam,
             converged=self.converged,
             gcv=self.gcv,

@@ -2,7 +2,7 @@
 
     score = n D / (n − trace)² · (1 + κ (trace / n + t₀) log²(λ / λ₀))
 
-D is the deviance of the n sound pixels, and the trace counts the fit's degrees of freedom,
+D is the deviance of the n inliers, and the trace counts the fit's degrees of freedom,
 Σ d ∂(log m)/∂d. It is measured by fitting a second copy of the data with a little noise added
 (Girard 1989). A formula from the local Hessian will not do: on a dark background the bound makes
 the scene sparse, the formula misses most of the freedom, and λ runs to zero.
@@ -29,7 +29,7 @@ from ..solvers._gcv import gcv_score, probe
 #: The added noise, in standard deviations: enough to outweigh what convergence leaves undone.
 _NUDGE = 0.4
 #: κ, and t₀, which ends the search where the scene is empty and the score flat.
-_PREFERENCE, _LEAST_FREEDOM = 0.1, 0.001
+_PREFERENCE, _LEAST_TRACE = 0.1, 0.001
 
 
 class CrossValidation:
@@ -73,5 +73,5 @@ class CrossValidation:
         distance = np.log(objective.prior.lam / self._usual_lam) ** 2
         # Noise that was filtered is less well known.
         kappa = _PREFERENCE + self._least_unseen
-        preference = kappa * (trace / max(n, 1) + _LEAST_FREEDOM) * distance
+        preference = kappa * (trace / max(n, 1) + _LEAST_TRACE) * distance
         return float(gcv_score(deviance, trace, n, self._unseen) * (1 + preference))

@@ -17,7 +17,7 @@ from ..data._result import Steps
 from ..data._settings import Settings
 from ..data._varying_psf import Psf, each_kernel, typical
 from ..data._warnings import collected
-from ..measure._refine import bent_to_sources
+from ..measure._refine import fitted_to_sources
 from ..optics._check import prepare_psf, prepare_varying
 from ..optics._profile import change_between, covariance
 from ..optics._pupil import Pupil
@@ -50,16 +50,16 @@ def _refined(frame: Observation, settings: Settings) -> Work[tuple[Psf, str]]:
     psf, reasons = start, []
     mask = None if frame.mask is None else frame.mask[0]
     level = settings.saturation if isinstance(settings.saturation, float) else None
-    bent = yield from bent_to_sources(start, frame.frames[0], mask, level)
-    if bent is not None and bent[0] is not start:
-        psf = bent[0]
-        reasons.append(f"fitted to {bent[1]} point sources")
-    if bent is None or len(space) == 3:
+    fitted = yield from fitted_to_sources(start, frame.frames[0], mask, level)
+    if fitted is not None and fitted[0] is not start:
+        psf = fitted[0]
+        reasons.append(f"fitted to {fitted[1]} point sources")
+    if fitted is None or len(space) == 3:
         trials = Trials(frame, psf, settings)
         yield from trials.settle()
         if isinstance(psf, np.ndarray) and psf.ndim == 3 and min(psf.shape) >= 5:
             reasons += yield from _change_pupil(trials, Pupil(psf))
-        if bent is None and (yield from _narrow(trials)):
+        if fitted is None and (yield from _narrow(trials)):
             reasons.append("narrowed until the image could be fitted")
         psf = trials.best.psf
     if not reasons:

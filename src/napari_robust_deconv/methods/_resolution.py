@@ -37,7 +37,7 @@ def supported_resolution(
     Σ P (G − ρ)². Points, by their share of the finest detail, draw it to where they are round.
     """
     psf, noise = calibration.psfs[0], calibration.noise[0]
-    image = np.where(np.isin(image, calibration.defects[0].fills), np.nan, image)
+    image = np.where(np.isin(image, list(calibration.defects[0].fills)), np.nan, image)
     if not np.isfinite(image).any():  # all is fill, or yet to be restored
         return (1.0,) * image.ndim
     level = np.nanmean(image)
@@ -62,10 +62,10 @@ def supported_resolution(
 
     power = in_rings(fft.dctn(image, norm="ortho")) + np.finfo(float).tiny ** 0.5
     passed, spread = in_rings(gain), 2 * (np.pi * SIGMA_PER_FWHM) ** 2 * in_rings(radius)
-    doubt = in_rings(transfer_error(gain, calibration.psf_error)) + _NOISE_SHARE * variance / power
+    error2 = in_rings(transfer_error(gain, calibration.psf_error)) + _NOISE_SHARE * variance / power
     # In a stack the prior rightly fills much that the PSF does not pass.
     shares = np.linspace(0, _MOST_SMOOTHING if image.ndim < 3 else 0, 51)
-    misses = np.exp(-np.outer(shares**2, spread)) - passed / (passed + doubt)
+    misses = np.exp(-np.outer(shares**2, spread)) - passed / (passed + error2)
     widths = fwhm * shares[np.argmin(np.square(misses) @ (counts * power))]
 
     points = points or Points.none(image.ndim)

@@ -11,10 +11,10 @@ from ..operators._resample import pooled
 
 
 def median_scene(
-    blur: Operator, counts: Counts, reaches: tuple[int, ...], sound: np.ndarray | None = None
+    blur: Operator, counts: Counts, reaches: tuple[int, ...], inlier: np.ndarray | None = None
 ) -> np.ndarray:
     """The despeckled light above the sky, averaged over frames, on the whole domain."""
-    light = counts.filled(sound) - counts.base
+    light = counts.filled(inlier) - counts.base
     light = despeckled(light, len(blur.grid.shape), reaches)
     flat = np.ones(blur.grid.shape, np.float32)
     throughput = pooled(blur, blur.forward(flat)) if len(light) > 1 else float(blur.psfs[0].sum())

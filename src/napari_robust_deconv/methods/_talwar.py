@@ -11,7 +11,7 @@ import numpy as np
 from ..backend._compiled import dot
 from ..backend._filters import despeckled
 from ..data._result import GcvCurve, Result, Steps
-from ..objective._objective import Objective, Point
+from ..objective._objective import Iterate, Objective
 from ..objective._talwar import TalwarLoss
 from ..priors._laplacian import LaplacianPrior
 from ..solvers._gcv import LambdaSearch, gcv_score, probe
@@ -33,7 +33,7 @@ def _mostly_unseen(objective: Objective) -> bool:
 
 def influence_trace(
     objective: Objective,
-    point: Point,
+    point: Iterate,
     inliers: np.ndarray,
     v: np.ndarray,
     tolerance: float = 3e-3,

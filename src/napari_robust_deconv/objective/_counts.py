@@ -66,9 +66,9 @@ class Counts:
     def filled(self, known: np.ndarray | None = None) -> np.ndarray:
         """The data, with each pixel that is not `known`, or not valid, taken from its nearest."""
         light = self.data - self.base
-        for frame, sound in zip(light, self.valid if known is None else known, strict=True):
-            if sound.any():
-                _fill(frame, ~sound)
+        for frame, inlier in zip(light, self.valid if known is None else known, strict=True):
+            if inlier.any():
+                _fill(frame, ~inlier)
         light += self.base
         return np.asarray(light)
 

@@ -24,7 +24,7 @@ from ._psf_error import PsfError
 
 
 @dataclass(frozen=True, eq=False)
-class Point:
+class Iterate:
     """J at x, and the expected counts m."""
 
     x: np.ndarray
@@ -40,11 +40,11 @@ class Objective:
     likelihood: Likelihood
     prior: Prior
 
-    def at(self, x: np.ndarray) -> Point:
+    def at(self, x: np.ndarray) -> Iterate:
         m = self.likelihood.counts.expected(self.operator.forward(x))
-        return Point(x, self.likelihood.evaluate(m)[0] + self.prior.add(x, np.zeros_like(x)), m)
+        return Iterate(x, self.likelihood.evaluate(m)[0] + self.prior.add(x, np.zeros_like(x)), m)
 
-    def gradient(self, point: Point) -> np.ndarray:
+    def gradient(self, point: Iterate) -> np.ndarray:
         gradient = self.operator.adjoint(self.likelihood.evaluate(point.m)[1])
         self.prior.add(point.x, gradient)
         return gradient

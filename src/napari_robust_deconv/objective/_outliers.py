@@ -45,7 +45,7 @@ _SCATTER_SIDE = 15
 
 
 class OutlierSearch:
-    """Weights for `counts`: each pixel's chance of being sound.
+    """Weights for `counts`: each pixel's probability of being an inlier.
 
     `width` is the PSF's FWHM in a plane, `psf_error` its relative error, and `beta` moves the
     threshold.
@@ -102,18 +102,15 @@ class OutlierSearch:
             missing = self._sharpness[at[0]].missing_halo
             np.maximum(failed, missing(light, variance, floor, labels, asked, tests), out=failed)
         lacks = failed == len(tests)
-        summits = bright & (excess == peak) & (np.square(excess) > 25 * variance)
-        hits = np.count_nonzero(lacks & summits) / (np.count_nonzero(summits) + 10)
+        maxima = bright & (excess == peak) & (np.square(excess) > 25 * variance)
+        hits = np.count_nonzero(lacks & maxima) / (np.count_nonzero(maxima) + 10)
         return np.asarray(failed > 0 if hits > _MANY_HITS else lacks)
 
-    def after_fit(self, m: np.ndarray, sure: np.ndarray | float = 0.0) -> np.ndarray:
-        """Given the model m, which frees the pixels that it explains and shows fainter hits.
-
-        The `sure` part of m is known to have the right shape, so no wrong PSF is allowed for in it.
-        """
+    def after_fit(self, m: np.ndarray) -> np.ndarray:
+        """Given the model m, which frees the pixels that it explains and shows fainter hits."""
 
         def weights(at: Planes) -> np.ndarray:
-            rise = m[at] - self.counts.base[at] - np.broadcast_to(np.float32(sure), m.shape)[at]
+            rise = m[at] - self.counts.base[at]
             rise -= extreme(rise, np.minimum, self._radius, self._ndim)
             return self._plane_weights(at, m[at], rise)
 
@@ -158,7 +155,7 @@ class OutlierSearch:
         hit, beyond_fit = suspect & self._haloless[at], z
         if rise is not None:
             known = np.where(valid & (suspect | ~counts.saturated), variance, np.float32(-1))
-            hit |= self._sharpness[at[0]].loneness(excess, known, rise, suspect) > _EVIDENCE
+            hit |= self._sharpness[at[0]].sharpness(excess, known, rise, suspect) > _EVIDENCE
             # Wings are judged by the fit alone, so a wrong PSF is allowed for.
             beyond_fit = z * np.sqrt(variance / (variance + np.square(2 * self._psf_error * rise)))
         z = z[hit]

@@ -37,15 +37,20 @@ class Excess:
     """One frame's light beyond what the others lead it to expect."""
 
     def __init__(
-        self, values: np.ndarray, noise: np.ndarray, doubt: np.ndarray, width: float
+        self, values: np.ndarray, noise: np.ndarray, model_variance: np.ndarray, width: float
     ) -> None:
-        """`noise` is the variance of the frame's pixels, and `doubt` that of the expectation."""
-        self.values, self._noise, self._doubt, self._width = values, noise, doubt, width
+        """`noise` is the variance of the pixels, and `model_variance` that of the expectation."""
+        self.values, self._noise, self._model_variance, self._width = (
+            values,
+            noise,
+            model_variance,
+            width,
+        )
 
     @cached_property
     def z(self) -> np.ndarray:
         tail = np.maximum(self.values, 0) / 3  # as long as a Poisson tail is at low counts
-        return np.asarray(self.values / np.sqrt(self._noise + tail + self._doubt))
+        return np.asarray(self.values / np.sqrt(self._noise + tail + self._model_variance))
 
     def broad(self, kept: np.ndarray, strictness: float) -> np.ndarray:
         """Objects as wide as the PSF, though no single pixel of those `kept` may stand out."""
@@ -59,7 +64,7 @@ class Excess:
         pixels = (2 * np.sqrt(np.pi) * sigma) ** len(axes)
         noise = self._noise + np.maximum(summed(self.values), 0)
         variance = summed(noise, sigma / np.sqrt(2)) / pixels
-        variance += np.square(summed(np.sqrt(self._doubt + _SKY_ERROR**2 * self._noise)))
+        variance += np.square(summed(np.sqrt(self._model_variance + _SKY_ERROR**2 * self._noise)))
         z = summed(self.values) / np.sqrt(variance + np.float32(1e-20))
         if (z < 0).any():  # noise that neighbours share makes z vary more
             z /= max(float(np.median(-z[z < 0])) / 0.6, 1)
@@ -106,7 +111,9 @@ def excesses(
         light = np.maximum(m[f] + correction - counts.base[f], 0)
         rise = light - extreme(light, np.minimum, radius, ndim)
         peak = extreme(rise, np.maximum, 2 * radius, ndim)
-        doubt = epsilon**2 * (rise**2 + (_WING_SHARE * peak) ** 2) + (_FLAT_ERROR * light) ** 2
+        model_variance = (
+            epsilon**2 * (rise**2 + (_WING_SHARE * peak) ** 2) + (_FLAT_ERROR * light) ** 2
+        )
         noise = counts.base[f] + light + gain**2 / information / (3**ndim) ** 0.5
         values = (residuals[f] - correction) * (informed & counts.valid[f])
-        yield Excess(values, noise, doubt, width)
+        yield Excess(values, noise, model_variance, width)

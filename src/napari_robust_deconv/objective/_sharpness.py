@@ -118,15 +118,15 @@ def _missing_halo(
     tests: np.ndarray,
     places: np.ndarray,
     seen: np.ndarray,
-    room: np.ndarray,
+    workspace: np.ndarray,
     out: np.ndarray,
 ) -> None:
     """For the `places` of one plane."""
     lone_ratio = 0.0
     for place in places:
         y, x = divmod(place, labels.shape[1])
-        core = room[0, : _members(labels, y, x, _STRETCH, room[0])]
-        ring = room[1, : _ring(core, labels, seen, room[1])]
+        core = workspace[0, : _members(labels, y, x, _STRETCH, workspace[0])]
+        ring = workspace[1, : _ring(core, labels, seen, workspace[1])]
         if not len(ring):
             continue
         inner = _summed(data, variance, floor[y, x], core)
@@ -169,7 +169,7 @@ def _pair(
 
 
 @bare_kernel
-def _loneness(
+def _spike_sharpness(
     excess: np.ndarray,
     variance: np.ndarray,
     rise: np.ndarray,
@@ -240,14 +240,14 @@ class Sharpness:
         """
         out, limits = np.zeros(data.shape, np.uint8), np.array(tests)
         seen = np.zeros(as_volume(data).shape[1:], bool)
-        room = np.empty((2, _REACH**3, 2), np.int64)
+        workspace = np.empty((2, _REACH**3, 2), np.int64)
         arrays = map(as_volume, (data, variance, floor, labels, asked, out))
         for d, v, level, marks, where, plane in zip(*arrays, strict=True):
             places = np.flatnonzero(where)
-            _missing_halo(d, v, level, marks, self._narrow, limits, places, seen, room, plane)
+            _missing_halo(d, v, level, marks, self._narrow, limits, places, seen, workspace, plane)
         return out
 
-    def loneness(
+    def sharpness(
         self, excess: np.ndarray, variance: np.ndarray, rise: np.ndarray, where: np.ndarray
     ) -> np.ndarray:
         """The standard deviations by which an excess over a fit is sharper than the optics allow.
@@ -258,5 +258,7 @@ class Sharpness:
         out = np.zeros_like(excess)
         arrays = map(as_volume, (excess, variance, rise, where, out))
         for r, v, height, asked, plane in zip(*arrays, strict=True):
-            _loneness(r, v, height, np.flatnonzero(asked), self._rhos, self._narrow_rhos, plane)
+            _spike_sharpness(
+                r, v, height, np.flatnonzero(asked), self._rhos, self._narrow_rhos, plane
+            )
         return out

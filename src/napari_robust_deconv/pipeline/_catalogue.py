@@ -8,11 +8,15 @@ from typing import Any
 
 import numpy as np
 
+from ..data._arrays import is_lazy
 from ..data._dataset import DataSet, Scene
-from ..data._points import Flag, Points
+from ..data._points import Flag, Points, on_image
 from ..io._image_file import ImageFile
+from ..io._units import janskys_per_unit
 from ._wcs import celestial_wcs
 
+#: In janskys: the flux of AB magnitude 0.
+_AB_ZERO = 3630.78
 _PLACES = {"z": "plane", "y": "row", "x": "column"}
 
 
@@ -53,11 +57,25 @@ def catalogue(dataset: DataSet, points: Mapping[Scene, Points], image: ImageFile
     add("size", found.size, "its own FWHM; 0 for a point", "pix")
     add("aperture_flux", found.aperture, "the whole flux, from an aperture on the data")
     add("aperture_flux_err", found.aperture_err, "standard error")
+    if dataset.labels is not None:
+        labels = [_labels_at(dataset.part(dataset.labels, s)[0], p) for s, p in points.items()]
+        add("label", np.concatenate([np.zeros(0, int), *labels]), "the region that it lies in")
+    if janskys := janskys_per_unit(image):
+        flux = np.where(found.flux > 0, found.flux * janskys, np.nan)
+        add("mag_ab", -2.5 * np.log10(flux / _AB_ZERO), "AB magnitude", "mag")
     if {"y", "x"} <= set(letters) and (wcs := celestial_wcs(image)) is not None:
         sky = wcs.pixel_to_world(np.asarray(table["x"]), np.asarray(table["y"])).icrs
         add("ra", sky.ra.deg, "right ascension, ICRS", "deg")
         add("dec", sky.dec.deg, "declination, ICRS", "deg")
     return table
+
+
+def _labels_at(labels: Any, points: Points) -> np.ndarray:
+    seen = on_image(points.position, labels.shape)
+    index, found = tuple(np.rint(points.position[seen]).astype(int).T), np.zeros(len(points), int)
+    if seen.any():
+        found[seen] = labels.vindex[index] if is_lazy(labels) else labels[index]
+    return found
 
 
 def in_pixels(columns: dict[str, np.ndarray], image: ImageFile) -> dict[str, np.ndarray]:

@@ -42,6 +42,8 @@ class Request:
     variance_from_weights: bool = False
     #: Where to measure point sources: an array or a table, as `checked_positions` takes.
     positions: Any = None
+    #: An integer image of regions, for the catalogue.
+    labels: Any = None
     #: An astropy WCS for each frame, in place of the headers'.
     wcs: Any = None
     psf_pixels: PsfPixels = "stated"
@@ -110,6 +112,7 @@ class Inputs:
             variance=cut(request.variance),
             variance_from_weights=request.variance_from_weights,
             positions=request.positions,
+            labels=cut(request.labels),
             colour_axis=-request.colours_last if is_raw(self.settings) else None,
             names=[frame.path.name if frame.path else frame.name for frame in self.frames],
             warps=self._warps,
@@ -240,7 +243,7 @@ def _in_colour(
     request: Request, frames: list[ImageFile], settings: Settings
 ) -> tuple[Request, list[ImageFile]]:
     shape, last = frames[0].data.shape, request.colours_last
-    names = ("mask", "protect", "background", "variance")
+    names = ("mask", "protect", "background", "variance", "labels")
     planes = {name: for_each_colour(getattr(request, name), shape, last) for name in names}
     frames = [as_colours(frame, last) for frame in frames]
     if "bayer" in settings.read_from:

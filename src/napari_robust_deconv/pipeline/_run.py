@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-import itertools
 import math
 import os
 import re
-from collections import deque
 from collections.abc import Collection, Mapping
 from contextlib import closing, nullcontext
 from dataclasses import dataclass, replace
@@ -17,32 +15,31 @@ from ..calibration._calibration import Calibration
 from ..data._dataset import Scene
 from ..data._observation import Region
 from ..data._points import Points
-from ..data._result import Noise, Progress, Result, Steps, mapped, within
+from ..data._result import Progress, Result, Steps, within
 from ..data._settings import Numbers
 from ..data._varying_psf import fingerprint
 from ..data._warnings import collected, warn
 from ..methods._tuning import Tuning
 from ..optics._check import prepare_psf
-from ..optics._profile import half_maximum_widths
 from ..tiling._allocator import release_freed_memory
 from ..tiling._canvas import Canvas, Record
-from ..tiling._cluster import cluster_client, run_on_cluster, thread_memory
-from ..tiling._grid import fitted_region, halo_for, inside, with_halo
-from ..tiling._joins import Feather, neighbours
+from ..tiling._cluster import cluster_client, thread_memory
+from ..tiling._grid import inside, with_halo
 from ..tiling._memory import ResultTooLarge, format_size, parse_size
 from ..tiling._pieces import unfitted
 from ..tiling._plan import Limits, Plan, make_plan
 from ..tiling._sources import merged
-from ..tiling._task import Task, TileResult
-from ..tiling._threads import LocalRunner
-from ._advice import advise, judge, on_ignored
-from ._causes import causes
+from ..tiling._task import Task
+from ._advice import on_ignored
 from ._estimates import Estimates
-from ._evidence import Evidence, weigh
+from ._evidence import Evidence
 from ._extras import extra_images
 from ._lock import claimed
+from ._outcome import gather, review
 from ._products import Products, Widths, checksum_of
 from ._request import Inputs
+from ._restoring import Restoring
+from ._tasks import make_tasks
 
 if TYPE_CHECKING:
     from ..io.zarr._write import ZarrOutput
@@ -58,8 +55,6 @@ _MOST_HELD = 4
 
 #: Pixels round a cutout whose light a resolution brings into it.
 _CUTOUT_MARGIN = 4
-
-_UNKNOWN_NOISE = Noise(math.nan, math.nan, math.nan, math.nan, {})
 
 
 @dataclass(frozen=True)
@@ -95,20 +90,18 @@ class Run:
     ) -> None:
         budget = None if max_memory is None else parse_size(max_memory)
         self._limits = Limits(budget, output is not None, own_process)
+        self._frugal = budget is not None
         self._output = None if output is None else _zarr_output(output, inputs, overwrite)
         self.inputs = inputs
         self.dataset = dataset = inputs.dataset()
         self._scheduler, self._cutout = scheduler, cutout
         self._extras = extras
         self._checksum: int | None = None
-        self._scene_calibrations: dict[Scene, Calibration] = {}
         #: What the result is made of, before any resolution, and after.
         self.sharp: Products | None = None
         self.products: Products | None = None
         self._estimates = cutout.estimates if cutout else Estimates()
-        self._canvas: Canvas | Store | None = None
-        self._runner: LocalRunner | None = None
-        self._draft: tuple[Task, Progress] | None = None
+        self._work: Restoring | None = None
         self._calibrations: dict[int, Calibration] = {}
         self._tunings: dict[int, Tuning] = {}
         core = tuple(slice(0, length) for length in dataset.space)
@@ -119,14 +112,16 @@ class Run:
         self._result: Result | None = None
         #: How well each scene was fitted, once the run has ended.
         self.evidence: dict[Scene, Evidence] = {}
-        self._tile_messages: deque[str] = deque()
 
     @property
     def ignored(self) -> int:
         """The number of pixels that held no data, once the run has ended."""
-        used = sum(found.kept + found.rejected for found in self.evidence.values())
         scenes = len(self.dataset.scenes) // (1 if self.dataset.colour_axis is None else 3)
-        return scenes * sum(math.prod(grid.shape) for grid in self.dataset.grids) - used
+        return scenes * sum(math.prod(grid.shape) for grid in self.dataset.grids) - self._used
+
+    @property
+    def _used(self) -> int:
+        return sum(found.kept + found.rejected for found in self.evidence.values())
 
     @property
     def has_own_grids(self) -> bool:
@@ -153,8 +148,8 @@ class Run:
                         step = next(work)
                     except StopIteration as end:
                         self._result = end.value
-                while self._tile_messages:
-                    messages.append(self._tile_messages.popleft())
+                while self._work and self._work.messages:
+                    messages.append(self._work.messages.popleft())
                 for message in messages:
                     # Time points and tiles say the same thing with their own figures.
                     pattern = re.sub(r"\d[\d.,e+-]*", "#", message)
@@ -169,16 +164,12 @@ class Run:
         """The result, even of a run that has not ended. Call it between steps."""
         if self._result is not None:
             return self._result
-        drafts: list[tuple[Task, Result]] = []
-        if self._runner is not None and self._output is None:
-            drafts = list(self._runner.unfinished())
-        elif self._draft is not None and self._draft[1].snapshot is not None:
-            drafts = [(self._draft[0], self._draft[1].snapshot())]
-        if self._canvas is None and self._output is not None:
+        drafts = self._work.drafts() if self._work else []
+        if self._work is None and self._output is not None:
             from ..tiling._store import blank_arrays
 
             return self._gather(self._products(blank_arrays(self.dataset), {}), {}, finished=False)
-        canvas = self._canvas or Canvas(self.dataset)
+        canvas = self._work.canvas if self._work else Canvas(self.dataset)
         arrays = canvas.arrays_so_far(self._tiles, drafts)
         records = {task.number: Record.of(task, result) for task, result in drafts}
         records |= canvas.finished.copy()
@@ -227,16 +218,18 @@ class Run:
             tasks = yield from within(self._tasks(), start, start)
             if store is not None:
                 yield from within(store.open(plan, tasks), start, start)
-            self._canvas = canvas = store or Canvas(dataset)
+            canvas = store or Canvas(dataset)
+            self._work = work = Restoring(dataset, tasks, canvas, self.so_far)
             restored = RESTORED if store else 1
-            yield from within(self._restore(tasks, plan.workers, client), start, restored)
+            yield from within(work.steps(plan.workers, self._frugal, client), start, restored)
         if plan.tiled:
             release_freed_memory()
-            yield from within(self._blend(tasks, plan), restored, restored)
-        for scene, calibration in self._scene_calibrations.items():
+            yield from within(work.blend(plan), restored, restored)
+        for scene, calibration in self._scene_calibrations().items():
             canvas.put(unfitted(dataset, scene, calibration))
         records = canvas.finished
-        advice = self._check(tasks, [records[task.number] for task in tasks])
+        self.evidence, advice = review(dataset, tasks, records, self._estimates)
+        advice += on_ignored(self.ignored, self._used)
         products = self._products(canvas.arrays(), records)
         if store is None:
             self.sharp, products = products, self._resolved(products)
@@ -261,9 +254,10 @@ class Run:
         yield from within(self._calibrate(), 0, CALIBRATED)
         yield from within(self._tune(cutout.rough), CALIBRATED, TUNED)
         tasks = yield from within(self._tasks(), TUNED, TUNED)
-        tasks = [replace(task, memo=cutout.memos[task.scene]) for task in tasks]
-        self._canvas = canvas = Canvas(self.dataset, self._box())
-        yield from within(self._restore(tasks, len(tasks), None), TUNED, 1)
+        tasks = [replace(t, memo=cutout.memos[t.scene], weigh=None, on_core=True) for t in tasks]
+        canvas = Canvas(self.dataset, self._box())
+        self._work = Restoring(self.dataset, tasks, canvas, self.so_far)
+        yield from within(self._work.steps(len(tasks), self._frugal), TUNED, 1)
         products = self._resolved(self._products(canvas.arrays(), canvas.finished))
         return self._gather(products, canvas.finished, finished=True)
 
@@ -288,111 +282,10 @@ class Run:
         return done / len(self._channels), (done + 1) / len(self._channels)
 
     def _tasks(self) -> Steps[list[Task]]:
-        tasks: list[Task] = []
-        space = self.dataset.space
-        given: dict[str, Any] = {
-            "sources": self.dataset.positions,
-            "variance_from_weights": self.dataset.variance_from_weights,
-        }
-        for scene, tiles in itertools.groupby(self._tiles, key=lambda tile: tile[0]):
-            settings = self.dataset.settings_for(scene.channel)
-            calibration = yield from self._estimates.calibration(self.dataset, scene)
-            self._scene_calibrations[scene] = calibration
-            halo, tuning = halo_for(calibration.scene_psfs), self._tunings.get(scene.channel)
-            if tuning and scene != self._estimates.typical(self.dataset, scene.channel):
-                tuning = replace(tuning, result=None)
-            for _, core in tiles:
-                region = fitted_region(core, halo, space, settings.boundary)
-                feather = Feather(core, tuple(reach // 2 for reach in halo), space)
-                known = (settings, calibration, tuning, None if self._cutout else weigh)
-                region, *others = calibration.windows(region, self.dataset.frame_space)
-                task = Task(len(tasks), scene, core, region, feather, *known, **given)
-                tasks.append(replace(task, others=tuple(others), on_core=bool(self._cutout)))
-        return tasks
+        return make_tasks(self.dataset, self._tiles, self._estimates, self._tunings)
 
-    def _restore(self, tasks: list[Task], workers: int, client: Any) -> Steps[None]:
-        assert self._canvas is not None
-        if len(tasks) == 1 and client is None and not self._canvas.finished:
-            return self._restore_alone(tasks[0])
-        return self._restore_together(tasks, workers, client)
-
-    def _restore_alone(self, task: Task) -> Steps[None]:
-        """In the caller's thread, which then sees every step of the fit."""
-
-        def noted(step: Progress) -> Progress:
-            self._draft = (task, step)
-            return replace(step, snapshot=self.so_far if step.snapshot else None)
-
-        result = yield from mapped(task.steps(self._pixels(task)), noted)
-        self._draft = None
-        self._keep(task, result, [])
-
-    def _restore_together(self, tasks: list[Task], workers: int, client: Any) -> Steps[None]:
-        assert self._canvas is not None
-        finished = self._canvas.finished
-        todo = [task for task in tasks if task.number not in finished]
-        earlier = f" ({len(finished)} from an earlier run)" if finished else ""
-        beats: Any
-        if client is None:
-            frugal = self._limits.max_memory is not None
-            self._runner = LocalRunner(self._pixels, self._keep, workers, frugal)
-            beats = self._runner.run(todo)
-        else:
-            beats = run_on_cluster(client, todo, self._pixels, self._keep)
-        curve = next((tuning.gcv for tuning in self._tunings.values()), None)
-        noun = "tiles" if len(tasks) > len(self.dataset.scenes) else "images"
-        fraction = len(finished) / len(tasks)
-
-        def progress(waiting: bool = False) -> Progress:
-            stage = f"Restoring: {len(finished)} of {len(tasks)} {noun} done{earlier}"
-            stage = "Waiting for the cluster's workers" if waiting else stage
-            # A cutout has nothing to show while a part of it is still the raw data.
-            drafted = len(finished) + (self._runner.drafting if self._runner else 0)
-            raw = self._cutout is not None and drafted < len(tasks)
-            return Progress(stage, fraction, curve, None if raw else self.so_far)
-
-        yield progress()
-        with closing(beats):
-            for beat in beats:
-                done = len(finished) + (beat if client is None else 0)
-                fraction = min(max(fraction, done / len(tasks)), 1)
-                yield progress(waiting=client is not None and beat == 0)
-
-    def _blend(self, tasks: list[Task], plan: Plan) -> Steps[None]:
-        assert self._canvas is not None
-        counts = [math.ceil(n / size) for n, size in zip(plan.space, plan.core, strict=True)]
-        for task in tasks:
-            near = (tasks[number] for number in neighbours(task.number, counts))
-            rims = ((other.feather, self._canvas.rim(other)) for other in near)
-            self._canvas.replace_band(task, task.feather.blend(rims))
-            yield Progress("Joining the tiles", task.number / len(tasks), None, self.so_far)
-
-    def _check(self, tasks: list[Task], records: list[Record]) -> tuple[str, ...]:
-        findings, seen = {}, dict[int, dict[str, str]]()
-        for scene, group in itertools.groupby(tasks, key=lambda task: task.scene):
-            tiles = list(group)
-            own = [records[task.number] for task in tiles]
-            found = self.evidence[scene] = Evidence.total(record.evidence for record in own)
-            converged = all(record.converged for record in own)
-            known, settings = tiles[0].calibration, tiles[0].settings
-            if scene.channel not in seen:
-                typical = self._estimates.typical(self.dataset, scene.channel)
-                observation = self.dataset.observation(typical)
-                seen[scene.channel] = causes(observation, self._calibrations[scene.channel])
-            # A fault of the exposure would pass for one of the PSF, the noise or the settings.
-            findings[scene] = seen[scene.channel] or judge(
-                found, settings, known.noise[0], converged, half_maximum_widths(known.psfs[0])
-            )
-        used = sum(found.kept + found.rejected for found in self.evidence.values())
-        return advise(self.dataset, findings) + on_ignored(self.ignored, used)
-
-    def _pixels(self, task: Task) -> dict[str, Any]:
-        return self.dataset.observation(task.scene).crop(*task.windows).planes
-
-    def _keep(self, task: Task, result: TileResult, messages: list[str]) -> None:
-        assert self._canvas is not None
-        self._canvas.keep(task, result)
-        self._tile_messages.extend(messages)
+    def _scene_calibrations(self) -> dict[Scene, Calibration]:
+        return {task.scene: task.calibration for task in self._work.tasks} if self._work else {}
 
     def _products(self, arrays: dict[str, Any], records: Mapping[int, Record]) -> Products:
         dataset = self.dataset
@@ -401,7 +294,7 @@ class Run:
             found = records[number].points if number in records else None
             shares.setdefault(scene, []).extend([] if found is None else [(core, found)])
         points = {s: merged(tiles, dataset.space, dataset.positions) for s, tiles in shares.items()}
-        like, known = self.inputs.restored(None), dict(self._scene_calibrations)
+        like, known = self.inputs.restored(None), self._scene_calibrations()
         return Products(dataset, arrays, points, known, like, self._checksum)
 
     def _widths(self, sharp: Products) -> Widths:
@@ -416,38 +309,16 @@ class Run:
         return sharp.at_resolution(self._widths(sharp), self._box())
 
     def _gather(self, products: Products, tiles: Mapping[int, Record], finished: bool) -> Result:
-        dataset, arrays = self.dataset, products.arrays
+        arrays = products.arrays
         if self._cutout:
-            part: list[slice] = [slice(None)] * len(dataset.shape)
-            for axis, side in zip(
-                dataset.space_axes, inside(self._cutout.core, self._tiles[0][1]), strict=True
-            ):
-                part[axis] = side
+            sides = inside(self._cutout.core, self._tiles[0][1])
+            cuts = dict(zip(self.dataset.space_axes, sides, strict=True))
+            part = [cuts.get(axis, slice(None)) for axis in range(len(self.dataset.shape))]
             arrays = {role: array[:, *part] for role, array in arrays.items()}
         records = [tiles[number] for number in sorted(tiles)]
-        by_channel = {record.channel: record for record in records}
-        lams, curves = [], []
-        noise: list[Noise] = []
-        for channel in range(dataset.channel_count):
-            given = dataset.settings_for(channel).lam
-            known = self._tunings.get(channel) or by_channel.get(channel)
-            lams.append(given if isinstance(given, float) else known.lam if known else math.nan)
-            curves.append(known.gcv if known else None)
-            calibration = self._calibrations.get(channel)
-            noise += calibration.noise if calibration else [_UNKNOWN_NOISE] * dataset.frame_count
-        gcv = tuple(curve for curve in curves if curve is not None)
-        frames = slice(None) if dataset.has_frames else 0
-        return Result(
-            **{role: array[0 if role == "image" else frames] for role, array in arrays.items()},
-            lam=lams[0] if len(lams) == 1 else tuple(lams),
-            noise=noise[0] if len(noise) == 1 and not dataset.has_frames else tuple(noise),
-            converged=finished and all(record.converged for record in records),
-            ffts=self._estimates.ffts + sum(record.ffts for record in records),
-            gcv=None if len(gcv) < len(curves) else gcv[0] if len(gcv) == 1 else gcv,
-            history=records[-1].history if records else (),
-            resolution=products.resolution,
-            _products=products,
-        )
+        result = gather(products, arrays, records, self._tunings, self._calibrations)
+        ffts = result.ffts + self._estimates.ffts
+        return replace(result, converged=finished and result.converged, ffts=ffts)
 
 
 def _zarr_output(path: Any, inputs: Inputs, overwrite: bool) -> ZarrOutput:

@@ -12,6 +12,8 @@ draw the noise of its faint surroundings as threads and outlines.
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from ..backend._compiled import kernel
@@ -61,7 +63,7 @@ def add_directed(u: np.ndarray, gradient: np.ndarray, M: np.ndarray, mu: float) 
     """μ/2 Σ |M∇u|² over the inner voxels. Its gradient is added to `gradient`."""
     if min(u.shape) < 3:
         return 0.0
-    inner = (..., *[slice(1, -1)] * 3)
+    inner: Any = (..., *[slice(1, -1)] * 3)
     matrix = M[inner][np.array([[0, 3, 4], [3, 1, 5], [4, 5, 2]])].astype(float)
     directed = np.einsum("ab...,b...->a...", matrix, np.array(np.gradient(u))[inner])
     for axis, force in enumerate(mu * np.einsum("ab...,b...->a...", matrix, directed)):

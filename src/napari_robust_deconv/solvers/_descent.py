@@ -16,7 +16,7 @@ from ._pcg import LinearMap
 #: From the objective, u, and the gradient of its data term.
 Preconditioner = Callable[[RootObjective, np.ndarray, np.ndarray], LinearMap]
 
-#: The bound on u. At zero the data would have no pull on it.
+#: The bound on u. At zero the data would have no gradient on it.
 LOWEST_U = 0.02
 #: A fit has converged when the log-likelihood gains less than this for each pixel and step; by
 #: number of axes. In a stack the last gains come from haze outside it, and leave the image alone.
@@ -59,12 +59,12 @@ class Descent:
         For a `rough` fit it is enough that the model is at rest in every pixel.
         """
         objective = self.objective
-        value, pull = objective.data_term(self.u)
+        value, gradient = objective.data_term(self.u)
         yield
-        solve = precondition(objective, self.u, pull)
-        solver = Lbfgs(objective, self.u, LOWEST_U, objective.completed(self.u, value, pull))
+        solve = precondition(objective, self.u, gradient)
+        solver = Lbfgs(objective, self.u, LOWEST_U, objective.completed(self.u, value, gradient))
         solver.precondition = solve
-        del pull
+        del gradient
         # Data that fit far worse than their noise allows are not held to that noise.
         pixels = max(objective.operator.grid.crop(self.u).size, solver.value / len(objective.m))
         goal = 4 * _TOLERANCE[self.u.ndim] * pixels

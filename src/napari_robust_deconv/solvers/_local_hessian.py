@@ -28,24 +28,26 @@ _TINY = np.float32(1e-7)
 
 
 def _curvatures(
-    objective: RootObjective, u: np.ndarray, pull: np.ndarray
+    objective: RootObjective, u: np.ndarray, gradient: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """c, and e from the data term's gradient, `pull`."""
+    """c, and e from the data term's gradient, `gradient`."""
     c = objective.operator.adjoint(objective.likelihood.curvature(objective.m))
-    in_pieces(_finish_curvatures, c, e := empty(u.shape), u, pull)
+    in_pieces(_finish_curvatures, c, e := empty(u.shape), u, gradient)
     if objective.psf_error:
         e += objective.psf_error.diagonal(u)
     return c, e
 
 
 @kernel
-def _finish_curvatures(c: np.ndarray, e: np.ndarray, u: np.ndarray, pull: np.ndarray) -> None:
+def _finish_curvatures(c: np.ndarray, e: np.ndarray, u: np.ndarray, gradient: np.ndarray) -> None:
     for i in range(c.size):
         c[i] = np.float32(4) * u[i] * u[i] * max(c[i], np.float32(0))
-        e[i] = np.float32(2) * abs(pull[i])
+        e[i] = np.float32(2) * abs(gradient[i])
 
 
-def diagonal_preconditioner(objective: RootObjective, u: np.ndarray, pull: np.ndarray) -> LinearMap:
+def diagonal_preconditioner(
+    objective: RootObjective, u: np.ndarray, gradient: np.ndarray
+) -> LinearMap:
     """Scaling alone: safe far from the solution, where the Fourier form is not."""
     k, spectrum = objective.prior.curvature(u)
     k, rough = smoothed(k), spectrum.mean()
@@ -53,7 +55,7 @@ def diagonal_preconditioner(objective: RootObjective, u: np.ndarray, pull: np.nd
     def invert(k: np.ndarray, c: np.ndarray, e: np.ndarray) -> None:
         k[:] = 1 / (k * rough + 0.3 * np.minimum(c, 4) + e + _TINY)
 
-    in_pieces(invert, k, *_curvatures(objective, u, pull))
+    in_pieces(invert, k, *_curvatures(objective, u, gradient))
     return lambda q: np.multiply(q, k, out=q)
 
 
@@ -104,12 +106,12 @@ def _combine(q: np.ndarray, diagonal: np.ndarray, z: np.ndarray, scale: np.ndarr
         q[i] = q[i] * from_bfloat16(diagonal[i]) + z[i] * from_bfloat16(scale[i])
 
 
-def preconditioner(objective: RootObjective, u: np.ndarray, pull: np.ndarray) -> LinearMap:
+def preconditioner(objective: RootObjective, u: np.ndarray, gradient: np.ndarray) -> LinearMap:
     """A scaled circulant for smooth parts, plus a diagonal for point sources."""
     grid, field = objective.operator.grid, _field_share(objective, u)
     k, spectrum = objective.prior.curvature(u)
     k, rough = smoothed(k), spectrum.mean()
-    c, e = _curvatures(objective, u, pull)
+    c, e = _curvatures(objective, u, gradient)
     # The circulant takes the ratios of the pixels where the data, not the prior, set the pace.
     stride = 7 if u.size < 1 << 20 else 61
     c1, k1, e1, field1 = (a.reshape(-1)[::stride] + _TINY for a in (c, k, e, field))

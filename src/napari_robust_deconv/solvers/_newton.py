@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 
 from ..backend._compiled import dot
-from ..objective._objective import Objective, Point
+from ..objective._objective import Iterate, Objective
 from ._pcg import LinearMap, projected_pcg
 from ._preconditioner import scaled_circulant
 
@@ -32,7 +32,7 @@ class Newton:
     """
 
     objective: Objective
-    point: Point
+    point: Iterate
     tolerance: float = 0.02
     max_steps: int = 60
     cg_tolerance: float = 0.3

@@ -69,15 +69,15 @@ def _solve(
 ) -> np.ndarray:
     """For the `free` unknowns: p, its variance, and what each takes from χ² in this `order`."""
     size = gram.shape[1] - 1
-    out, room = np.zeros((3, len(gram), size)), np.empty((2, size, size))
-    inverse, picked = room[1], np.empty(size, np.int64)
+    out, workspace = np.zeros((3, len(gram), size)), np.empty((2, size, size))
+    inverse, picked = workspace[1], np.empty(size, np.int64)
     for n in range(len(gram)):
         count = 0
         for k in order:
             if k < unknowns[n] and free[n, k]:
                 picked[count] = k
                 count += 1
-        _invert_root(gram[n], picked[:count], room[0], inverse)
+        _invert_root(gram[n], picked[:count], workspace[0], inverse)
         for i in range(count):
             part = 0.0
             for j in range(i + 1):
@@ -92,7 +92,7 @@ def _solve(
 class Equations:
     """Normal equations N p = b for so many `unknowns` each, with χ² at p = 0 over so many pixels.
 
-    The arrays have room for the most unknowns, and are zero beyond a problem's own.
+    The arrays have workspace for the most unknowns, and are zero beyond a problem's own.
     """
 
     def __init__(self, unknowns: np.ndarray) -> None:

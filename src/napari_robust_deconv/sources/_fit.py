@@ -12,7 +12,7 @@ from collections.abc import Generator
 import numpy as np
 from scipy.spatial import KDTree
 
-from ..backend._filters import extreme, places_of, smoothed
+from ..backend._filters import extreme, smoothed
 from ..backend._parallel import each, groups_of_planes
 from ..data._points import Points, on_image
 from ..objective._counts import Counts
@@ -30,21 +30,15 @@ Work = Generator[None, None, None]
 
 #: The flux over its error that a source needs. Noise gives about one such peak in 700² pixels.
 _SIGNIFICANT = 4.6
-#: A mottled scene adds to that noise, and raises the need by up to this factor.
-_MOST_MOTTLED = 1.4
 _ROUNDS, _STEPS = 6, 8
 #: A source of this strength shows the PSF's error.
 _BRIGHT = 40
 #: A source has settled when a step changes it by less than this share of its noise.
 _SETTLED = 0.4
-#: The misfit at which a source cannot be told from the structure under it.
-_CLUTTERED = 0.1
 #: Under a PSF of this FWHM no source is as sharp as one pixel.
 _WELL_SAMPLED = 2.2
 #: No PSF is known better than this, as a share of a source.
 _LEAST_MISFIT = 0.01
-#: The misfit of a PSF whose shape tells nothing of a star's core.
-_WRONG_PSF = 0.12
 
 
 def _filled(light: np.ndarray) -> np.ndarray:
@@ -55,8 +49,7 @@ def _filled(light: np.ndarray) -> np.ndarray:
 class SourceFit:
     """The point sources in `counts`; those at the `given` positions are always among them.
 
-    `light` is what they add to each frame. `suspects` indexes the first frame's pixels that were
-    left out of the last fit as likely hits, though their weights allowed them.
+    `light` is what they add to each frame.
     """
 
     def __init__(self, counts: Counts, operator: Operator, given: np.ndarray | None) -> None:
@@ -70,8 +63,6 @@ class SourceFit:
             self.stars.given = self.stars.position.copy()
         self.light = np.zeros_like(counts.data)
         self.w: np.ndarray = counts.valid.astype(np.float32)
-        self.suspects = np.nonzero(self.w[0, :0])
-        self._least = _SIGNIFICANT
         self._under: np.ndarray | None = None
         self.idle = not self.imagers[0].axes or (given is not None and not len(given))
         self.refused = self._tried = np.zeros((0, len(self._space)))
@@ -93,14 +84,6 @@ class SourceFit:
     def psf_variance(self) -> np.ndarray:
         """Errors of the PSF come in patches, so they count several times in each pixel."""
         return np.asarray(np.square(np.float32(3 * self.misfit) * _filled(self.light)))
-
-    def sure_light(self) -> np.ndarray | float:
-        """The part of `light` whose shape is known too well to leave a spike in the residuals."""
-        bright = self._bright
-        if not len(bright):
-            return 0.0
-        doubt = np.quantile(bright.misfit + 0.3 * np.abs(bright.shape).max(axis=(1, 2)), 0.75)
-        return np.asarray(self.light * np.float32(np.clip(1 - doubt / _WRONG_PSF, 0, 0.9)))
 
     def trust(self) -> np.ndarray | float:
         """Weights that keep the extended scene from mending what the PSF lacks under a source."""
@@ -126,17 +109,11 @@ class SourceFit:
             variance += self.psf_variance()
             least = 0.85 * _SIGNIFICANT
             weight = self.weight(residual, variance)
-            peaks, scatter = lone_peaks(self.operator, residual, weight, self.fwhm, least)
+            peaks = lone_peaks(self.operator, residual, weight, self.fwhm, least)
             del residual, variance, weight
             yield from self._add(peaks, np.zeros(before, bool))
             if len(self.stars) - before <= 0.02 * before:
                 break
-        self._least = _SIGNIFICANT * min(max(scatter, 1), _MOST_MOTTLED)
-        faint = (self.stars.significance < self._least) & ~self.stars.pinned
-        # The extended scene does better by these, and may yet make spikes of them.
-        if (doubtful := self._cluttered() | faint).any():
-            self.stars = self.stars[~doubtful]
-            self._redraw()
 
     def refit(
         self, w: np.ndarray, x: np.ndarray, flux_noise: np.ndarray
@@ -242,10 +219,7 @@ class SourceFit:
     def _stepper(self) -> Stepper:
         residual, variance, level = self.left()
         uneven = unevenness(level, self.counts.base[0], self.fwhm)
-        weight = self.weight(residual, variance)
-        # On uneven ground, a lone pixel may be the scene's own.
-        self.suspects = tuple(places_of((weight[0] == 0) & (self.w[0] > 0) & ~uneven).T)
-        return Stepper(self.imagers, residual, weight, uneven)
+        return Stepper(self.imagers, residual, self.weight(residual, variance), uneven)
 
     def weight(self, residual: np.ndarray, variance: np.ndarray) -> np.ndarray:
         """Inverse variances. Hits on bright light are rejected only after a fit, so spare them."""
@@ -311,15 +285,10 @@ class SourceFit:
         halves.spike = np.tile(stars.spike[long], 2)
         return long, halves
 
-    def _cluttered(self) -> np.ndarray:
-        stars = self.stars
-        doubtful = stars.uneven & (stars.zoom == 1) & ~stars.pinned
-        return np.asarray(doubtful & (stars.misfit > _CLUTTERED + 2 * self.misfit))
-
     def _prune(self) -> np.ndarray:
         """Which sources are not significant, or not points."""
         stars, shapes = self.stars, Shapes(self.stars, self.fwhm)
-        least = np.maximum(self._least, _SIGNIFICANT + 0.6 * stars.uneven)
+        least = _SIGNIFICANT + 0.6 * stars.uneven
         faint = ~(stars.significance > least) | ~on_image(stars.position, self._space)
         pairs = KDTree(stars.position / self.fwhm).query_pairs(1.0, output_type="ndarray")
         rank = np.where(stars.pinned, np.inf, stars.significance)
@@ -328,8 +297,6 @@ class SourceFit:
             (stars.position[weaker] - stars.position[stronger]) / self.fwhm, axis=1
         )
         faint[weaker[gap < CLOSEST]] = True
-        if self._under is not None:
-            faint |= self._cluttered()
         gone = (faint | shapes.too_broad | shapes.too_narrow) & ~stars.pinned
         # A source is judged again once a doubtful neighbour, which shared its light, has gone.
         gone[stronger[faint[weaker] & gone[weaker]]] = False

@@ -65,11 +65,8 @@ def _clutter(z: np.ndarray, peaks: np.ndarray, fwhm: np.ndarray) -> np.ndarray:
 
 def lone_peaks(
     operator: Operator, residual: np.ndarray, weight: np.ndarray, fwhm: np.ndarray, least: float
-) -> tuple[Stars, float]:
-    """The peaks over `least` standard deviations that are no part of a ridge, rim or plateau.
-
-    Also gives the matched filter's usual scatter, which is 1 where there is only noise.
-    """
+) -> Stars:
+    """The peaks over `least` standard deviations that are no part of a ridge, rim or plateau."""
     crop = operator.grid.crop
     information = crop(operator.adjoint_of_squares(weight)).clip(0)
     information += np.float32(1e-4) * information.max() + np.float32(1e-30)
@@ -82,9 +79,7 @@ def lone_peaks(
     peaks = peaks[np.sort(np.unique(peaks, axis=0, return_index=True)[1])]
     twins = KDTree(peaks / fwhm).query_pairs(0.7, output_type="ndarray")
     peaks = np.delete(peaks, twins[:, 1], axis=0)
-    sample = z.ravel()[:: 2 * (z.size // 100_000) + 1]
-    scatter = 1.48 * float(np.median(np.abs(sample - np.median(sample))))
-    return Stars.at(peaks, flux[tuple(peaks.T)].clip(0)), scatter
+    return Stars.at(peaks, flux[tuple(peaks.T)].clip(0))
 
 
 def local_maxima(height: np.ndarray, high: np.ndarray) -> np.ndarray:
@@ -92,7 +87,9 @@ def local_maxima(height: np.ndarray, high: np.ndarray) -> np.ndarray:
     return places_of(high & (height == extreme(height, np.maximum, 1, height.ndim)))
 
 
-def _summits(height: np.ndarray, high: np.ndarray, reach: np.ndarray, ridge: float) -> np.ndarray:
+def _lone_maxima(
+    height: np.ndarray, high: np.ndarray, reach: np.ndarray, ridge: float
+) -> np.ndarray:
     """The `high` peaks from which no path above `ridge` of their height leads as far as `reach`."""
     peaks = local_maxima(height, high)
     missing = 3 - height.ndim
@@ -118,7 +115,7 @@ def spikes(x: np.ndarray, flux_noise: np.ndarray, fwhm: np.ndarray) -> tuple[Sta
     raised = np.maximum(x - ridge, 0)
     flux = smoothed(raised) * np.float32(3**x.ndim)
     high = (flux > _SURE_SPIKE * flux_noise) & (raised > _NO_CROSSING * (ridge - floor))
-    peaks = _summits(raised, high, np.maximum(_SPIKE_REACH * fwhm, 2.1), _SPIKE_FOOT)
+    peaks = _lone_maxima(raised, high, np.maximum(_SPIKE_REACH * fwhm, 2.1), _SPIKE_FOOT)
     peaks = peaks[raised[tuple(peaks.T)] > _NO_CROSSING * _arm(x, peaks, steps)]
     stars = Stars.at(peaks, flux[tuple(peaks.T)])
     stars.spike[:] = True
@@ -138,7 +135,7 @@ def _arm(x: np.ndarray, peaks: np.ndarray, steps: np.ndarray) -> np.ndarray:
 
 
 def _lone(z: np.ndarray, fwhm: np.ndarray, least: float) -> np.ndarray:
-    peaks = _summits(z, z > least, _ALONE * np.maximum(fwhm, 1.6), _RIDGE)
+    peaks = _lone_maxima(z, z > least, _ALONE * np.maximum(fwhm, 1.6), _RIDGE)
     return np.asarray(peaks[z[tuple(peaks.T)] > least * _clutter(z, peaks, fwhm)])
 
 

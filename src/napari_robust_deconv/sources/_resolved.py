@@ -50,7 +50,7 @@ class ResolvedFit(SourceFit):
             residual, variance, _ = self.left()
             variance += self._points.psf_variance()
             weight = self.weight(residual, variance)
-            peaks = lone_peaks(self.operator, residual, weight, self.fwhm, 0.7 * _CLEAR)[0]
+            peaks = lone_peaks(self.operator, residual, weight, self.fwhm, 0.7 * _CLEAR)
             del residual, variance, weight
             peaks = peaks[~self._near(peaks.position, self._points.stars.position, 1)]
             yield from self._add(peaks, np.full(len(self.stars), not search))

@@ -84,7 +84,7 @@ def fit_spots(
     values -= (slope[..., 0] @ offsets) * rim.all(axis=1, where=np.any(rim, axis=0))[:, None]
     start = [1.5, 0, *np.zeros(ndim), *np.log(widths), *np.zeros(ndim * (ndim - 1) // 2)]
     p, moving = np.tile(start, (len(peaks), 1)), np.arange(len(peaks))
-    sound, nodes = np.ones(len(peaks), bool), 2 if widths[-1] < 4 else 1
+    converging, nodes = np.ones(len(peaks), bool), 2 if widths[-1] < 4 else 1
     for step in range(_STEPS):
         own = p[moving]
         model, slopes = _spots_and_slopes(offsets, own, nodes)
@@ -100,8 +100,8 @@ def fit_spots(
         size = np.abs(change / units).max(axis=1)
         p[moving] = own = own + change / np.maximum(size / _LONGEST_STEP, 1)[:, None]
         strayed = np.any(np.abs(own[:, 2 : 2 + ndim]) > widths / 2 + 1, axis=1)
-        sound[moving] = ~strayed & np.all(np.abs(own - start)[:, 2 + ndim :] < 2, axis=1)
-        if not len(moving := moving[sound[moving] & ((size > _SETTLED) | (step < 4))]):
+        converging[moving] = ~strayed & np.all(np.abs(own - start)[:, 2 + ndim :] < 2, axis=1)
+        if not len(moving := moving[converging[moving] & ((size > _SETTLED) | (step < 4))]):
             break
     model = _spots_and_slopes(offsets, p, nodes)[0]
     power = np.sum(known * model**2, axis=1) + 1e-30
@@ -109,11 +109,11 @@ def fit_spots(
     errors = np.sort(known * (model + p[:, 1:2] - values) ** 2 - noise2, axis=1)
     excess = errors[:, : -max(2, len(offsets.T) // 12)].sum(axis=1).clip(0)
     return Spots(
-        position=peaks + p[:, 2 : 2 + ndim] * sound[:, None],
+        position=peaks + p[:, 2 : 2 + ndim] * converging[:, None],
         form=p[:, 2 + ndim :],
         height=p[:, 0] * unit[:, 0],
         snr=power / np.sqrt(np.sum(noise2 * model**2, axis=1) / stride.prod() + 1e-30),
-        misfit=np.where(sound, np.sqrt(excess / power), np.inf),
+        misfit=np.where(converging, np.sqrt(excess / power), np.inf),
         seen=np.sum(known * model, axis=1) / (model.sum(axis=1) + 1e-30),
     )
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from ..io._image_file import ImageFile
 from ..io._units import in_our_units
+from ._facts import describe_file
 
 FILE_KEY, RESULT_KEY = "robust_deconv_file", "robust_deconv"
 #: Where a PSF's layer, which shows the one in the middle, holds those that vary.
@@ -55,8 +56,6 @@ def file_facts(layer: Any) -> dict[str, Any]:
 
 @lru_cache(maxsize=8)
 def _described(path: str, shape: tuple[int, ...]) -> dict[str, Any] | None:
-    from .files._layers import describe_file
-
     return describe_file(path, shape)
 
 

@@ -14,7 +14,7 @@ def _row(
     u: Memory,
     gradient: Memory,
     M: Memory,
-    room: Memory,
+    workspace: Memory,
     size: Index,
     own: Index,
     plane: Index,
@@ -36,7 +36,7 @@ def _row(
         forces = dict(zip(ahead + behind, (*pulls, *(pull * -1 for pull in pulls)), strict=True))
         return z * z + y * y + x * x, forces
 
-    add_row(term, u, gradient, rows, width, room)
+    add_row(term, u, gradient, rows, width, workspace)
 
 
 @bare_kernel
@@ -45,7 +45,7 @@ def _penalty(
     gradient: np.ndarray,
     M: np.ndarray,
     mu: float,
-    room: np.ndarray,
+    workspace: np.ndarray,
     first: int,
     stop: int,
 ) -> float:
@@ -53,8 +53,8 @@ def _penalty(
     weight, total = mu / 4, 0.0
     for k in range(max(first, 1), min(stop, nz - 1)):
         for j in range(1, ny - 1):
-            _row(u, gradient, M, room, u.size, (k * ny + j) * nx, ny * nx, nx, weight)
-            total += take_sum(room)
+            _row(u, gradient, M, workspace, u.size, (k * ny + j) * nx, ny * nx, nx, weight)
+            total += take_sum(workspace)
     return 0.5 * weight * total
 
 

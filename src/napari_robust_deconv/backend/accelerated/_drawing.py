@@ -76,14 +76,14 @@ def _draw(
     weights: np.ndarray,
     out: np.ndarray,
     box: np.ndarray,
-    room: np.ndarray,
+    workspace: np.ndarray,
     taps: np.ndarray,
     first: int,
     stop: int,
 ) -> None:
-    """The `box` is the start of the first line of `room`, so each pass over it is one long loop."""
+    """The `box` starts the first line of `workspace`, so each pass over it is one long loop."""
     (depth, height, width), (nz, ny, nx) = box.shape, out.shape[2:]
-    line, mixed, target = room[0], room[1], out.reshape(out.size)
+    line, mixed, target = workspace[0], workspace[1], out.reshape(out.size)
     plane, margin = height * width, moves[0]
     planes = nz + 2 * margin[0]
     for n in range(first, stop):
@@ -128,6 +128,6 @@ def draw(
     shape = out.shape[2:] + 2 * moves[0] + _TAPS - 1
     if out.shape[2] == psfs.shape[1] == 1:
         shape[0] = 1
-    room = np.zeros((2, shape.prod() + _TAPS * shape[2] + 2 * FLOATS), np.float32)
-    box, taps = room[0, : shape.prod()].reshape(shape), np.empty(_TAPS, np.float32)
-    _draw(psfs, origins, squared, moves, weights, out, box, room, taps, first, stop)
+    workspace = np.zeros((2, shape.prod() + _TAPS * shape[2] + 2 * FLOATS), np.float32)
+    box, taps = workspace[0, : shape.prod()].reshape(shape), np.empty(_TAPS, np.float32)
+    _draw(psfs, origins, squared, moves, weights, out, box, workspace, taps, first, stop)

@@ -54,12 +54,14 @@ def _tables(n: int) -> Tables:
 
 
 def plan(row: int, column: int) -> tuple[np.ndarray, ...]:
-    """What one call of `run` needs for lines of these lengths: their tables, and room to work."""
+    """What one call of `run` needs for lines of these lengths: their tables, and a workspace."""
     size = _LINES * (max(row, column) + 1) * LANES
-    if len(getattr(_local, "room", ())) < size:
+    if len(getattr(_local, "workspace", ())) < size:
         block = np.empty(size + LANES, np.complex64)
-        _local.room = block[-block.ctypes.data % 64 // block.itemsize :][:size]  # on a cache line
-    return *_tables(row), *_tables(column), _local.room[:size]
+        _local.workspace = block[-block.ctypes.data % 64 // block.itemsize :][
+            :size
+        ]  # on a cache line
+    return *_tables(row), *_tables(column), _local.workspace[:size]
 
 
 def _root(k: int, n: int) -> complex:
@@ -127,16 +129,16 @@ def _transform(
     j: int,
     step: int,
     tables: Tables,
-    room: np.ndarray,
+    workspace: np.ndarray,
     inverse: bool,
 ) -> None:
-    """From the line at i + k `stride` to that at j + k `step`, through the room's first two."""
+    """From the line at i + k `stride` to that at j + k `step`, through the workspace."""
     radices, roots = tables
-    done, left, line = 1, roots.shape[1] // 2, len(room) // _LINES
+    done, left, line = 1, roots.shape[1] // 2, len(workspace) // _LINES
     for count, radix in enumerate(radices):
         left //= radix
         last = left == 1
-        out, at, apart = (target, j, step) if last else (room, count % 2 * line, LANES)
+        out, at, apart = (target, j, step) if last else (workspace, count % 2 * line, LANES)
         _butterflies(source, i, stride, out, at, apart, roots, radix, done, left, inverse, last)
         source, i, stride, done = out, at, apart, done * radix
 
@@ -156,9 +158,13 @@ def _prefetch(array: Memory, i: Index, stride: Index, count: Index) -> None:
 
 
 @vector_code
-def _separate(room: Memory, i: Index, mirror: Index, to: Memory, j: Index, step: Index) -> None:
+def _separate(
+    workspace: Memory, i: Index, mirror: Index, to: Memory, j: Index, step: Index
+) -> None:
     """Eight terms of the spectra of 16 real rows, from those of their pairs at i and `mirror`."""
-    terms = [(room[i + k * LANES], room[mirror - k * LANES].conjugate()) for k in range(LANES)]
+    terms = [
+        (workspace[i + k * LANES], workspace[mirror - k * LANES].conjugate()) for k in range(LANES)
+    ]
     even, odd = [(a + b) * 0.5 for a, b in terms], [(a - b) * -0.5j for a, b in terms]
     for first, rows in enumerate((even, odd)):
         for n, row in enumerate(transposed(rows)):
@@ -166,19 +172,21 @@ def _separate(room: Memory, i: Index, mirror: Index, to: Memory, j: Index, step:
 
 
 @vector_code
-def _pair(source: Memory, j: Index, step: Index, room: Memory, i: Index, mirror: Index) -> None:
+def _pair(
+    source: Memory, j: Index, step: Index, workspace: Memory, i: Index, mirror: Index
+) -> None:
     """The inverse of `_separate`."""
     rows = [source[j + step * n] for n in range(ROWS)]
     for k, (even, odd) in enumerate(
         zip(transposed(rows[::2]), transposed(rows[1::2]), strict=True)
     ):
-        room[mirror - k * LANES] = (even - odd * 1j).conjugate()
-        room[i + k * LANES] = even + odd * 1j
+        workspace[mirror - k * LANES] = (even - odd * 1j).conjugate()
+        workspace[i + k * LANES] = even + odd * 1j
 
 
 @vector_code
 def _multiply(
-    room: Memory, line: Index, n: Index, response: Memory, i: Index, stride: Index, job: Index
+    workspace: Memory, line: Index, n: Index, response: Memory, i: Index, stride: Index, job: Index
 ) -> None:
     for kind in job.cases((FILTER, CONJUGATE_FILTER, REAL_FILTER)):
         for k in n.count():
@@ -189,16 +197,18 @@ def _multiply(
                 factor = [response.spread(at, LANES)]
             else:
                 factor = (response[at] if kind == FILTER else response[at].conjugate()).parts()
-            room[line + k * LANES] = room[line + k * LANES].times(*factor)
+            workspace[line + k * LANES] = workspace[line + k * LANES].times(*factor)
 
 
 @inlined
-def _transform_rows(rows: np.ndarray, terms: np.ndarray, tables: Tables, room: np.ndarray) -> None:
+def _transform_rows(
+    rows: np.ndarray, terms: np.ndarray, tables: Tables, workspace: np.ndarray
+) -> None:
     """Zeros complete `rows` to the length of the `tables`."""
     (height, width), half = rows.shape, terms.shape[1]
-    n, floats = tables[1].shape[1] // 2, room.view(np.float32)
-    x, y = 2 * len(room) // _LINES, 3 * len(room) // _LINES
-    room[x + width * LANES : x + n * LANES] = 0
+    n, floats = tables[1].shape[1] // 2, workspace.view(np.float32)
+    x, y = 2 * len(workspace) // _LINES, 3 * len(workspace) // _LINES
+    workspace[x + width * LANES : x + n * LANES] = 0
     # The last group on each axis overlaps the one before.
     for group in range(0, height, ROWS):
         row = min(group, height - ROWS)
@@ -206,29 +216,29 @@ def _transform_rows(rows: np.ndarray, terms: np.ndarray, tables: Tables, room: n
             i = min(column, width - ROWS)
             _prefetch(rows, (row + ROWS) * width + i, width, ROWS)
             _transpose(rows, row * width + i, width, floats, 2 * x + i * ROWS, ROWS, 1.0)
-        _transform(room, x, _NEXT, room, y, _NEXT, tables, room, _THERE)
-        copy_vector(room, y, room, y + n * LANES)
+        _transform(workspace, x, _NEXT, workspace, y, _NEXT, tables, workspace, _THERE)
+        copy_vector(workspace, y, workspace, y + n * LANES)
         for column in range(0, half, LANES):
             k = min(column, half - LANES)
             _prefetch(terms, (row + ROWS) * half + k, half, ROWS)
-            _separate(room, y + k * LANES, y + (n - k) * LANES, terms, row * half + k, half)
+            _separate(workspace, y + k * LANES, y + (n - k) * LANES, terms, row * half + k, half)
 
 
 @inlined
 def _restore_rows(
-    terms: np.ndarray, rows: np.ndarray, scale: float, tables: Tables, room: np.ndarray
+    terms: np.ndarray, rows: np.ndarray, scale: float, tables: Tables, workspace: np.ndarray
 ) -> None:
     """The inverse of `_transform_rows` as far as `rows` reach, times `scale`."""
     (height, width), half = rows.shape, terms.shape[1]
-    n, floats = tables[1].shape[1] // 2, room.view(np.float32)
-    x, y = 2 * len(room) // _LINES, 3 * len(room) // _LINES
+    n, floats = tables[1].shape[1] // 2, workspace.view(np.float32)
+    x, y = 2 * len(workspace) // _LINES, 3 * len(workspace) // _LINES
     for group in range(0, height, ROWS):
         row = min(group, height - ROWS)
         for column in range(0, half, LANES):
             k = min(column, half - LANES)
             _prefetch(terms, (row + ROWS) * half + k, half, ROWS)
-            _pair(terms, row * half + k, half, room, x + k * LANES, x + (n - k) * LANES)
-        _transform(room, x, _NEXT, room, y, _NEXT, tables, room, _BACK)
+            _pair(terms, row * half + k, half, workspace, x + k * LANES, x + (n - k) * LANES)
+        _transform(workspace, x, _NEXT, workspace, y, _NEXT, tables, workspace, _BACK)
         for column in range(0, width, ROWS):
             i = min(column, width - ROWS)
             _prefetch(rows, (row + ROWS) * width + i, width, ROWS)
@@ -243,23 +253,23 @@ def _along_columns(
     first: int,
     stop: int,
     tables: Tables,
-    room: np.ndarray,
+    workspace: np.ndarray,
 ) -> None:
     (n, width), values = plane.shape, plane.reshape(plane.size)
-    line, kept = 2 * len(room) // _LINES, 3 * len(room) // _LINES
-    # The last group overlaps the one before. So it goes first, and waits in the room.
+    line, kept = 2 * len(workspace) // _LINES, 3 * len(workspace) // _LINES
+    # The last group overlaps the one before. So it goes first, and waits in the workspace.
     for group in range(-1, (stop - first - 1) // LANES):
         i = stop - LANES if group < 0 else first + group * LANES
-        target, j, step = (room, kept, LANES) if group < 0 else (values, i, width)
+        target, j, step = (workspace, kept, LANES) if group < 0 else (values, i, width)
         _prefetch(values, i + _AHEAD, width, n)
         if job < FILTER:
-            _transform(values, i, width, target, j, step, tables, room, job == INVERSE)
+            _transform(values, i, width, target, j, step, tables, workspace, job == INVERSE)
         else:
-            _transform(values, i, width, room, line, _NEXT, tables, room, _THERE)
-            _multiply(room, line, n, response, i, width, job)
-            _transform(room, line, _NEXT, target, j, step, tables, room, _BACK)
+            _transform(values, i, width, workspace, line, _NEXT, tables, workspace, _THERE)
+            _multiply(workspace, line, n, response, i, width, job)
+            _transform(workspace, line, _NEXT, target, j, step, tables, workspace, _BACK)
     for k in range(n):
-        copy_vector(room, kept + k * LANES, values, k * width + stop - LANES)
+        copy_vector(workspace, kept + k * LANES, values, k * width + stop - LANES)
 
 
 @bare_kernel
@@ -274,7 +284,7 @@ def run(
     row_roots: np.ndarray,
     column_radices: np.ndarray,
     column_roots: np.ndarray,
-    room: np.ndarray,
+    workspace: np.ndarray,
 ) -> None:
     """All jobs are one function, for each that calls `_transform` takes seconds to compile.
 
@@ -288,9 +298,9 @@ def run(
         first, stop = 0, spectrum.shape[2]
     for k in range(len(spectrum)):
         if job == TRANSFORM_PLANES:
-            _transform_rows(floats[k], spectrum[k], rows, room)
+            _transform_rows(floats[k], spectrum[k], rows, workspace)
             spectrum[k, floats.shape[1] :] = 0
         if len(column_radices):
-            _along_columns(along, spectrum[k], floats, first, stop, columns, room)
+            _along_columns(along, spectrum[k], floats, first, stop, columns, workspace)
         if job == RESTORE_PLANES:
-            _restore_rows(spectrum[k], floats[k], scale, rows, room)
+            _restore_rows(spectrum[k], floats[k], scale, rows, workspace)

@@ -16,7 +16,7 @@ def _row(
     u: Memory,
     out: Memory,
     weights: Memory,
-    room: Memory,
+    workspace: Memory,
     job: Index,
     width: Index,
     weight_row: Index,
@@ -66,7 +66,7 @@ def _row(
             return omega * (norm - delta), forces
 
         if kind < 2:
-            add_row(term, u, out, rows, width, room)
+            add_row(term, u, out, rows, width, workspace)
             continue
         for start, _ in (width - 2).blocks():
             out[starts[0] + start + 1] = differences(reader(u, rows, start + 1))[0]
@@ -81,7 +81,7 @@ def _penalty(
     level: float,
     delta: float,
     norms: bool,
-    room: np.ndarray,
+    workspace: np.ndarray,
     first: int,
     stop: int,
 ) -> float:
@@ -94,8 +94,22 @@ def _penalty(
             own, up, down = (k * ny + j) * nx, (j > 0) * nx, (j < ny - 1) * nx
             starts = (own, own - up, own + down, own - before, own + after, own + after + down)
             row, has_yy = own if weights.size > nx else 0, 1.0 * (0 < j < ny - 1)
-            _row(u, out, weights, room, job, nx, row, scale, level, delta, has_yy, has_zz, *starts)
-            total += take_sum(room)
+            _row(
+                u,
+                out,
+                weights,
+                workspace,
+                job,
+                nx,
+                row,
+                scale,
+                level,
+                delta,
+                has_yy,
+                has_zz,
+                *starts,
+            )
+            total += take_sum(workspace)
     return total
 
 

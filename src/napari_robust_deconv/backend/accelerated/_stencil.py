@@ -25,7 +25,7 @@ _MOST_TAPS = 10
 def summed(
     penalty: Callable[..., float], u: np.ndarray, out: np.ndarray, weights: np.ndarray, *more: Any
 ) -> float:
-    """The sum of `penalty(u, out, weights, *more, room, first, stop)` over slabs of u as a volume.
+    """The sum of `penalty(u, out, weights, *more, workspace, first, stop)` over slabs of u.
 
     Rows that are too narrow are padded, with `weights` of zero.
     """
@@ -39,8 +39,8 @@ def summed(
     u, out = as_volume(np.ascontiguousarray(u, np.float32)), as_volume(out)
 
     def work(first: int, stop: int) -> float:
-        room = np.zeros(FLOATS + _MOST_TAPS * (width + 2), np.float32)
-        return penalty(u, out, weights, *more, room, first, stop)
+        workspace = np.zeros(FLOATS + _MOST_TAPS * (width + 2), np.float32)
+        return penalty(u, out, weights, *more, workspace, first, stop)
 
     return in_slabs(work, u.shape[len(u) == 1], u.size)
 
@@ -54,25 +54,30 @@ def reader(u: Memory, rows: Mapping[str, Index], column: Index) -> Reader:
 
 
 def add_row(
-    term: Term, u: Memory, gradient: Memory, rows: Mapping[str, Index], width: Index, room: Memory
+    term: Term,
+    u: Memory,
+    gradient: Memory,
+    rows: Mapping[str, Index],
+    width: Index,
+    workspace: Memory,
 ) -> None:
     """Record the terms of one row, and their share of `gradient`.
 
-    `rows` says where each starts. The `room` holds a vector of sums, and then a line for each tap.
+    `rows` says where each starts. The `workspace` holds a vector of sums, and a line for each tap.
     """
     zero, taps = width * 0, list[Tap]()
     for start, fresh in (width - 2).blocks():
         i = start + 1
         value, forces = term(reader(u, rows, i), i)
-        room[zero] += value * fresh
+        workspace[zero] += value * fresh
         # Forces wait in lines of their own, since vectors that overlap are slow to add to.
         taps = list(forces)
         for n, force in enumerate(forces.values()):
-            room[(width + 2) * n + FLOATS + i + 1] = force
+            workspace[(width + 2) * n + FLOATS + i + 1] = force
     for i, fresh in width.blocks():
         for name, row in rows.items():
             first, *more = (
-                room[(width + 2) * n + FLOATS + i + 1 - offset]
+                workspace[(width + 2) * n + FLOATS + i + 1 - offset]
                 for n, (own, offset) in enumerate(taps)
                 if own == name
             )
@@ -80,10 +85,10 @@ def add_row(
 
 
 @inlined
-def take_sum(room: np.ndarray) -> float:
+def take_sum(workspace: np.ndarray) -> float:
     """The sum of the terms since the last call."""
     total = np.float32(0)
     for i in range(FLOATS):
-        total += room[i]
-        room[i] = 0
+        total += workspace[i]
+        workspace[i] = 0
     return float(total)

@@ -15,7 +15,7 @@ import zarr
 
 from .._image_file import ImageFile
 from .._microscope import Channel, set_channels
-from .._read import is_store, reading
+from .._opening import is_store, reading
 from .._units import in_our_units
 from ._ome import KEY, UNFINISHED_SUFFIX, VERSION, group_names
 

@@ -23,7 +23,7 @@ from ...data._regions import blocks
 from .._atomic import writing
 from .._image_file import FileError, ImageFile
 from .._lazy import in_memory
-from .._read import is_store
+from .._opening import is_store
 from ._ome import KEY, UNFINISHED_SUFFIX, VERSION, channel_metadata, group_names, image_metadata
 
 _OME_ORDER = "TCZYX"

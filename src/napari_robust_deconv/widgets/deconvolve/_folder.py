@@ -9,7 +9,8 @@ from pathlib import Path
 from ...data._axes import checked_axes
 from ...data._result import Progress, Steps, mapped
 from ...io._image_file import FileError, ImageFile
-from ...io._read import is_image_name, open_container, reading
+from ...io._opening import reading
+from ...io._read import is_image_name, open_container
 from ...pipeline._open import open_image, restored_name
 from ...pipeline._request import Request, prepare
 from ...pipeline._run import Run

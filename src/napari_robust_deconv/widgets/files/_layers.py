@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
@@ -10,34 +9,22 @@ from typing import Any
 
 import numpy as np
 
-from ...data._warnings import collected, warn
+from ...data._warnings import warn
 from ...io._atomic import check_destination
 from ...io._image_file import FileError, ImageFile
 from ...io._limits import LAZY_FROM_BYTES, central_sample
-from ...io._read import (
-    Container,
-    format_of,
-    is_image_name,
-    is_store,
-    open_container,
-    read_part,
-    reading,
-)
+from ...io._opening import is_store, reading
+from ...io._read import Container, format_of, is_image_name, open_container, read_part
 from ...io._record import make_record, parse_record
 from ...io._units import in_our_units
 from ...io._write import CLEANED, ERR, OUTLIERS, PHOTOMETRIC, PSF, RESIDUALS, psf_part, write_images
 from ...pipeline._open import mask_unexposed, open_image
+from .._facts import facts_of
 from .._inputs import FILE_KEY, RESIDUAL_LOOK, RESULT_KEY, VARIATION_KEY, as_shown
 from .._sources import TABLE_KEY, coordinates, points_look, remaining
 
 Layer = tuple[Any, dict[str, Any], str]
 
-_FACTS = (
-    "variation",
-    *("axes", "axes_guessed", "stored_axes", "scale", "units", "channel_names", "mask"),
-    *("calibration", "read_from", "optics", "header", "notes", "path", "channel_colours"),
-    *("variance", "variance_from_weights", "bayer", "alpha", "origin", "custom_axes"),
-)
 #: The parts of a result that lie on its grid: a layer's role -> the name in a file.
 _ROLES = {name.lower(): name for name in (OUTLIERS, RESIDUALS, PHOTOMETRIC, ERR, CLEANED)}
 
@@ -110,22 +97,6 @@ def _image_layers(container: Container, file: Path) -> list[Layer]:
     return layers
 
 
-def describe_file(
-    path: str | os.PathLike[str] | None, shape: tuple[int, ...]
-) -> dict[str, Any] | None:
-    """What our reader would say of a layer that another reader made from `path`."""
-    # napari's own FITS reader changes the pixels, so the header would not describe them.
-    if path is None or not is_image_name(Path(path)) or format_of(Path(path)) == "fits":
-        return None
-    try:
-        with collected() as doubts:
-            image = open_image(path, lazy=None).with_alpha()
-    except FileError:
-        return None
-    image.notes += doubts
-    return _facts(image) if image.data.shape == tuple(shape) else None
-
-
 def write_layer(path: str, data: Any, attributes: dict[str, Any]) -> list[str]:
     """napari's hook for saving one Image or Labels layer."""
     return write_layers(path, [(data, attributes, "image")])
@@ -160,10 +131,6 @@ def write_layers(path: str, layers: list[Layer]) -> list[str]:
     return [path]
 
 
-def _facts(image: ImageFile) -> dict[str, Any]:
-    return {name: getattr(image, name) for name in _FACTS}
-
-
 def _layer(image: ImageFile, run: dict[str, Any] | None = None, levels: Any = None) -> Layer:
     role = run and run["role"]
     if image.alpha is not None and image.rgb:
@@ -176,7 +143,7 @@ def _layer(image: ImageFile, run: dict[str, Any] | None = None, levels: Any = No
         "units": [unit or "pixel" for unit in image.units[:shown]],
         "axis_labels": list(image.axes[:shown].lower()),
         "multiscale": len(levels) > 1,
-        "metadata": {FILE_KEY: _facts(image), **({RESULT_KEY: run} if run else {})},
+        "metadata": {FILE_KEY: facts_of(image), **({RESULT_KEY: run} if run else {})},
     }
     if image.origin:
         attributes["translate"] = [image.origin.get(letter, 0.0) for letter in image.axes[:shown]]
