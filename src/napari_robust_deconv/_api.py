@@ -42,6 +42,9 @@ def deconvolve(
     refine_psf: bool = False,
     psf_error: float | None = None,
     labels: ArrayLike | None = None,
+    bias: ArrayLike | Sequence[ArrayLike] | None = None,
+    dark: ArrayLike | Sequence[ArrayLike] | None = None,
+    flat: ArrayLike | Sequence[ArrayLike] | None = None,
 ) -> Result:
     """Deblur an image under Poisson-Gaussian noise while rejecting outliers.
 
@@ -103,7 +106,8 @@ def deconvolve(
     sources
         "auto" finds point sources and fits them apart from the extended scene; "none" does not.
         Or the positions at which to measure them in every channel and time point: an (n, ndim)
-        array of pixel indices, or a table with the columns y and x (and z).
+        array of pixel indices, or a table with the columns y and x (and z). They are those of the
+        first time point, and follow its drift.
     resolution
         FWHM in pixels of a Gaussian to which `image` is brought, or one for each blurred axis.
         "auto" takes the finest that the data support, at which point sources are round; the
@@ -120,6 +124,10 @@ def deconvolve(
         finest detail is amplified. 0 takes the PSF as exact, and never narrows it.
     labels
         An integer image of cells or regions. Each row of `Result.sources` then names its own.
+    bias, dark, flat
+        Each a master frame, or several raw ones to combine. The image is corrected by them, its
+        noise allows for them, and their hot and dead pixels are ignored. A dark must have the
+        image's exposure time.
 
     Returns
     -------
@@ -153,6 +161,7 @@ def deconvolve(
         "psf_error": psf_error,
     }
     planes = {"mask": mask, "protect": protect, "background": background, "variance": variance}
+    planes |= {"bias": bias, "dark": dark, "flat": flat}
     if isinstance(sources, str | None):
         values["sources"] = sources
     else:

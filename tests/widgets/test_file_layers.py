@@ -11,7 +11,8 @@ from napari_robust_deconv.io._read import read_image
 from napari_robust_deconv.io._record import make_record
 from napari_robust_deconv.io._write import with_companions, write_images
 from napari_robust_deconv.io.zarr._write import ZarrOutput, write_zarr
-from napari_robust_deconv.widgets.files._layers import describe_file, get_reader, write_layer
+from napari_robust_deconv.widgets._facts import describe_file
+from napari_robust_deconv.widgets.files._layers import get_reader, write_layer
 
 PLUGIN = "napari-robust-deconv"
 RESIDUALS = np.random.default_rng(0).normal(size=(4, 40, 48)).astype(np.float32)

@@ -18,6 +18,7 @@ from ..io._units import in_our_units
 from ..pipeline._advice import MOST_IGNORED
 from ..pipeline._catalogue import in_pixels
 from ..pipeline._headers import stored_shape
+from ..pipeline._masters import KINDS
 from ..pipeline._open import open_image
 from ..pipeline._psf_tools import SPEC_HELP, is_spec
 from ..pipeline._psfs import PsfPixels
@@ -45,6 +46,8 @@ def read_request(
     if options.sources:
         planes["positions"] = in_pixels(read_positions(Path(options.sources[0])), frames[0])
     _set_variance(frames, options, lazy)
+    files = {kind: getattr(options, kind) for kind in KINDS}
+    planes["masters"] = {kind: list(map(read_image, own)) for kind, own in files.items() if own}
     return Request(frames, psfs, settings, psf_pixels=pixels, **planes)
 
 

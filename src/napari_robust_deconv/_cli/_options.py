@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import glob
 import os
 import re
 from argparse import Namespace
@@ -13,6 +14,7 @@ from ..data._settings import DEFAULTS, PARAMETERS, Settings
 from ..io._image_file import FileError
 from ..io._read import split_choice
 from ..io._settings_file import FROM_DATA, load_with_options
+from ..pipeline._masters import KINDS
 from ..pipeline._psf_tools import is_spec
 
 
@@ -27,6 +29,9 @@ class Options:
     variance: list[str] = field(default_factory=list)
     weight: list[str] = field(default_factory=list)
     labels: list[str] = field(default_factory=list)
+    bias: list[str] = field(default_factory=list)
+    dark: list[str] = field(default_factory=list)
+    flat: list[str] = field(default_factory=list)
     #: The table of positions.
     sources: list[str] = field(default_factory=list)
     frames: bool = False
@@ -46,7 +51,17 @@ class Options:
         return stored
 
 
-_FILE_OPTIONS = ("psf", "mask", "protect", "background", "variance", "weight", "sources", "labels")
+_FILE_OPTIONS = (
+    "psf",
+    "mask",
+    "protect",
+    "background",
+    "variance",
+    "weight",
+    "sources",
+    "labels",
+    *KINDS,
+)
 
 
 def _is_file(name: str, text: str) -> bool:
@@ -71,6 +86,8 @@ def read_options(arguments: Namespace) -> tuple[Settings, Options]:
         settings, options = _from_file(file)
     given = {k: v for k, v in vars(arguments).items() if v is not None}
     chosen = {f.name: given[f.name] for f in fields(Options) if f.name in given}
+    for kind in set(KINDS) & set(chosen):
+        chosen[kind] = [name for text in chosen[kind] for name in sorted(glob.glob(text)) or [text]]
     if "psf" in chosen:
         chosen["psf"] = ["auto" if text.lower() == "auto" else text for text in chosen["psf"]]
     values: dict[str, Any] = {}

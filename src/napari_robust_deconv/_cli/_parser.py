@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from ..data._settings import DEFAULTS, PARAMETERS, Parameter
+from ..pipeline._masters import KINDS
 from ..pipeline._psf_tools import SPEC_HELP
 from ._console import writable
 
@@ -136,6 +137,14 @@ def _add_run_options(run: argparse.ArgumentParser) -> None:
         metavar="FILE",
         help="an integer image of cells or regions; each row of the catalogue names its own",
     )
+    for kind in KINDS:
+        inputs.add_argument(
+            f"--{kind}",
+            action="extend",
+            nargs="+",
+            metavar="FILE",
+            help=f"a master {kind}, or raw {kind} frames to combine",
+        )
     noise = inputs.add_mutually_exclusive_group()
     noise.add_argument(
         "--variance",
@@ -172,6 +181,9 @@ def _add_run_options(run: argparse.ArgumentParser) -> None:
         metavar="FILE",
         help="write the point sources as .csv, .ecsv or .fits; those of several inputs go to "
         "one table, with a column that names the input",
+    )
+    output.add_argument(
+        "--picture", type=Path, metavar="PNG", help="also write the result as a stretched picture"
     )
     output.add_argument(
         "--strict", action="store_true", help="exit with 3, after writing, if there is advice"

@@ -16,8 +16,11 @@ from ..io._read import format_of, open_container, split_choice
 from ..io._settings_file import save_settings
 from ..io._write import output_format
 from ..pipeline._open import restored_name
+from ..pipeline._picture import check_picture_name
+from ..pipeline._request import reference
 from ..pipeline._run import parse_size
 from ._console import complain, say
+from ._inputs import read_request
 from ._job import extras_of, run_job
 from ._options import read_options
 
@@ -48,11 +51,20 @@ def run(arguments: Namespace) -> int:
         catalogue_format(listing)
         check_destination(listing, inputs + outputs + [saved] * bool(saved), arguments.overwrite)
 
+    if picture := arguments.picture:
+        check_picture_name(picture)
+        check_destination(picture, inputs + outputs, arguments.overwrite)
+        if len(groups) > 1:
+            raise ValueError("--picture is for one result: give one input, or add --frames")
+    first = reference(lambda: read_request(groups[0], settings, options, None))
     failures, advised, tables = 0, 0, {}
     for group, output in zip(groups, outputs, strict=True):
         try:
             check_destination(output, inputs, arguments.overwrite)
-            advice, tables[group[0]] = run_job(group, output, settings, options, arguments)
+            followed = None if group is groups[0] else first
+            advice, tables[group[0]] = run_job(
+                group, output, settings, options, arguments, followed
+            )
             advised += bool(advice)
         except Exception as error:
             if arguments.traceback:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Mapping
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -32,7 +32,7 @@ class Camera(NamedTuple):
     def variance(self, level: np.ndarray | float) -> np.ndarray:
         """In image units squared."""
         electrons = (level - self.offset) * self.gain + self.sigma**2
-        return np.asarray(np.maximum(electrons, VARIANCE_FLOOR) / self.gain**2)
+        return cast(np.ndarray, np.maximum(electrons, VARIANCE_FLOOR) / self.gain**2)
 
 
 def settle_camera(

@@ -7,7 +7,7 @@ only shifted has the shift folded into its PSF, which costs nothing; other frame
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -43,6 +43,9 @@ _MOST_TURNS = 5
 #: A blank frame, blurred, varies by less than this many times its noise.
 _MOTTLED = 2.0
 _STAGE = "Matching the frames"
+
+#: From (n, ndim) positions on one frame to those on another.
+Placing = Callable[[np.ndarray], np.ndarray]
 
 
 class _Place(NamedTuple):
@@ -102,6 +105,20 @@ def register(observation: Observation, calibration: Calibration) -> Steps[Calibr
         layout=layout,
         blank=tuple(sorted(blank)),
     )
+
+
+def locate(observation: Observation, calibration: Calibration) -> Steps[Placing | None]:
+    """What takes positions on the first of two frames to the second; None if they do not agree."""
+    first = yield from _landmarks(observation, calibration, 0)
+    other = yield from _landmarks(observation, calibration, 1)
+    if not (place := _Pair(observation, calibration, 1, first, other).place()):
+        return None
+
+    def placing(positions: np.ndarray) -> np.ndarray:
+        moved = place.warp(positions) if positions.shape[1] == 2 else positions
+        return np.asarray(moved + place.shift)
+
+    return placing
 
 
 class _Pair:

@@ -50,7 +50,7 @@ _USUAL_SLOPE, _MODEL_ERROR = 3.0, 0.3
 #: Noise is shared over at most about this many pixels.
 _WIDEST_KERNEL = 8
 #: A hump is this many times as high as the spectrum on both sides, over this share of it.
-_HUMP, _WIDE_HUMP = 1.2, 0.05
+_HUMP, _WIDE_HUMP = 1.2, 0.12
 #: The share of the pixels that count as quiet.
 _QUIET = 0.25
 _BLOCKS_IN_GROUP, _MOST_GROUPS = 25, 4

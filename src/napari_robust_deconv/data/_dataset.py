@@ -106,6 +106,8 @@ class DataSet:
         self.variance_from_weights = variance_from_weights
         #: Where point sources are to be measured, as in `Observation.sources`.
         self.positions = self._positions(positions)
+        #: The scenes in which they lie elsewhere, or that have some of their own.
+        self.placed: dict[Scene, np.ndarray] = {}
         #: Of shape (1, *shape), or None.
         self.labels = labels
         if labels is not None:
@@ -160,11 +162,14 @@ class DataSet:
         order = [0, *(1 + sorted(self.space_axes).index(a) for a in self.space_axes)]
         return array[tuple(index)].transpose(order)
 
+    def positions_in(self, scene: Scene) -> np.ndarray | None:
+        return self.placed.get(scene, self.positions)
+
     def observation(self, scene: Scene) -> Observation:
         return Observation(
             psfs=self.psfs[scene.channel],
             variance_from_weights=self.variance_from_weights,
-            sources=self.positions,
+            sources=self.positions_in(scene),
             grids=self.grids,
             **{name: self.part(array, scene) for name, array in self.planes.items()},
         )

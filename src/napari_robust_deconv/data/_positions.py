@@ -25,7 +25,10 @@ def checked_positions(given: Any, axes: str, lengths: Mapping[str, int]) -> np.n
     if positions.ndim != 2:
         raise ValueError("sources must have one number for each source in each of its columns.")
     letters = ", ".join(lengths).lower()
-    for row in np.flatnonzero(~on_image(positions, list(lengths.values())))[:1]:
+    outside = ~on_image(positions, list(lengths.values()))
+    if "RA" in named and not outside.all():  # A list of the sky may well reach past the frame.
+        outside = ~np.isfinite(positions).all(axis=1)
+    for row in np.flatnonzero(outside)[:1]:
         place = ", ".join(f"{value:g}" for value in positions[row])
         fault = f"lies outside the image of shape {tuple(lengths.values())}"
         fault = fault if np.isfinite(positions[row]).all() else "is not a position"

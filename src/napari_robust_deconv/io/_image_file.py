@@ -9,6 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from ..data._bayer import COLOURS
+
 #: Rows and columns of a plane.
 Box = tuple[slice, slice]
 
@@ -73,6 +75,9 @@ class ImageFile:
     origin: dict[str, float] = field(default_factory=dict)
     #: Axis letter -> the file's name for an axis that is neither space, time nor channel.
     custom_axes: dict[str, str] = field(default_factory=dict)
+    #: In seconds, and the middle of each time point's exposure as a modified Julian date.
+    exposure: float | None = None
+    mjd: tuple[float, ...] = ()
     #: Sentences on what the reader decided, to show to the user.
     notes: list[str] = field(default_factory=list)
     path: Path | None = None
@@ -85,6 +90,11 @@ class ImageFile:
     @property
     def channel_count(self) -> int:
         return math.prod(n for a, n in zip(self.axes, self.data.shape, strict=True) if a == "C")
+
+    @property
+    def in_colour(self) -> bool:
+        """Whether its channels are the red, green and blue of one scene."""
+        return self.rgb or (self.channel_names == COLOURS and not self.optics)
 
     def without_alpha(self) -> ImageFile:
         """With the fourth sample of a colour image moved from `data` to `alpha`."""

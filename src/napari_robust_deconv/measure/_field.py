@@ -27,6 +27,7 @@ _FINEST, _SCALES = 0.8, 4
 _CLEAR = 3.5
 #: The variance of a difference of Gaussians σ and 2σ on white noise, times σ².
 _BAND_NOISE = 0.45 / (4 * np.pi)
+_NO_CHANCE_TIE = 50**2
 _BRIGHTEST, _PATCH = 8, 48
 
 
@@ -106,6 +107,10 @@ class Field:
 
     def clipping_level(self, places: np.ndarray, widths: np.ndarray) -> float:
         """The value at which sources at the brightest `places` are clipped, or inf."""
+        top = self.values[self.known].max()
+        # Two noisy values are hardly ever the same, though a small core may show no more.
+        if np.sum(self.values == top) > 1 and self.camera.variance(top) > _NO_CHANCE_TIE:
+            return float(top)
         peaks, unseen, patches = self.pixels_at(places), self.known.copy(), []
         for peak in peaks[np.argsort(-self.despeckled[tuple(peaks.T)])[:_BRIGHTEST]]:
             region = around(tuple(peak), (_PATCH,) * len(peak), unseen.shape)

@@ -26,7 +26,7 @@ _SECOND = "second image"
 #: The positions of the spots that were left out, by reason.
 Rejected = dict[str, np.ndarray]
 
-_LEAST_SNR = 10.0
+_LEAST_SNR, _RINGS = 10.0, 0.1
 #: More sources would be fainter, and add little.
 _ENOUGH = 120
 #: Detectors bend before they clip, and flat-fielding moves the level.
@@ -161,7 +161,9 @@ def _point_like(spots: Spots, clutter: np.ndarray, slack: float) -> tuple[np.nda
     ndim = shapes.shape[-1]
     tolerance = np.hypot(slack * (0.07 if ndim == 2 else 0.15), 4 / snr)
     tolerance = np.hypot(tolerance, 0.3 / fwhm**2)
-    votes = 1 / (1 + (2 * _LEAST_SNR / snr) ** 2) / (1 + (misfit / 0.15) ** 2)
+    # In a stack, the rings of a bright bead break up into faint spots.
+    faint = max(2 * _LEAST_SNR, _RINGS * snr.max() * (ndim == 3))
+    votes = 1 / (1 + (faint / snr) ** 2) / (1 + (misfit / 0.15) ** 2)
     # The knots of a nebula hardly rise above their surroundings, however far above the noise.
     votes /= 1 + (clutter / 0.4) ** 4
 
@@ -204,4 +206,5 @@ def _point_like(spots: Spots, clutter: np.ndarray, slack: float) -> tuple[np.nda
         score = votes[followed].sum() - (1 if leap == 1 else terms.shape[1] / 2)
         if score > best and followed[group].mean() > 0.8:
             alike, best = followed, score
+    alike = alike & ((ndim == 2) | (snr > _RINGS / 3 * snr[alike].max()))
     return alike, float(np.exp(np.diag(centre)[-2:].mean()))

@@ -29,7 +29,7 @@ _OWN_SCATTER, _STRETCH_PRIOR, _MODE_PRIOR = 0.007, 0.3, 0.03
 _SIGNIFICANT = 3.5  # standard errors
 _SOURCES_A_TERM = 3
 #: A coefficient whose standard deviation over the sources is below this may be taken as constant.
-_SLIGHT = 0.005
+_SLIGHT = 0.015
 #: How far a coefficient may go beyond its range at the sources, as a share of that range.
 _BEYOND = 0.5
 

@@ -69,7 +69,7 @@ def stack_sources(field: Field, spots: Spots, half: Sequence[int]) -> Generator[
         uneven = (correction - np.rot90(correction, 1, (-2, -1))) / 2**0.5
         weight /= clumping(uneven, weight, stamps.widths[-1], radius > half[-1] / 2)
         samples = stamps.samples if aliased else None
-        smooth, centre, sky = fit_smooth(stack, weight, smooth, round_ in (1, 3, 6), samples)
+        smooth, centre, sky = fit_smooth(stack, weight, smooth, round_ in (2, 5), samples)
         model = smooth(offsets - centre[:, None]).reshape(shape)
         detail = significant_rings(stack - sky - model, weight)
         if len(spots) >= FEWEST_TO_STACK or len(half) == 3:
@@ -144,7 +144,7 @@ class _Stamps:
         add_stamps(covered, flux * self.fade, self.origins)
         overlap = np.average(self._cut(covered) / flux, weights=weight * self.fade + 1e-30)
         broad = blurred(
-            mean * (total > 0), 2 * self.widths * (np.arange(mean.ndim) > mean.ndim - 3)
+            mean * (total > 0), 4 * self.widths * (np.arange(mean.ndim) > mean.ndim - 3)
         )
         return mean - (1 - 1 / max(overlap, 1)) * broad, total
 

@@ -17,7 +17,7 @@ from ..objective._poisson import PoissonLikelihood
 from ..objective._psf_error import USUAL_PSF_ERROR, PsfError
 from ..operators._resample import pooled
 from ..optics._profile import half_maximum_widths
-from ..priors._adaptive_weights import adaptive_weights
+from ..priors._adaptive_weights import adaptive_weights, denoised
 from ..priors._hessian import HessianPrior
 from ..priors._structure_tensor import StructureTensorPrior
 from ..solvers._descent import LOWEST_U, Descent, is_at_rest
@@ -61,7 +61,7 @@ class AutoFit:
     def __init__(self, problem: Problem, beta: float) -> None:
         self.problem = problem
         blur, counts = problem.blur, problem.counts
-        widths = half_maximum_widths(blur.psfs[0])
+        self.widths = widths = half_maximum_widths(blur.psfs[0])
         self.radius = int(np.clip(round(max(widths[-2:])), 2, 8))
         self.outliers = OutlierSearch(counts, blur, max(widths[-2:]), beta, problem.psf_error)
         self.sources = SourceFit(counts, blur, problem.sources)
@@ -178,7 +178,9 @@ class AutoFit:
         blur, u = self.problem.blur, self.descent.u
         if u.ndim == 3 and min(u.shape) > 2:
             return StructureTensorPrior(blur.grid, u, _USUAL_LAM[3])
-        return HessianPrior(blur.grid, adaptive_weights(u), _PILOT_LAM)
+        calm = denoised(u, blur.grid.embed(self._flux_noise(), "edge"), self.widths)
+        self.descent.u = np.maximum(calm, np.float32(LOWEST_U))
+        return HessianPrior(blur.grid, adaptive_weights(calm), _PILOT_LAM)
 
     def prepare(self, span: tuple[float, float]) -> Steps[None]:
         if not self.piloted:

@@ -127,9 +127,9 @@ def _simple_model(found: MeasuredPsf) -> AutomaticPsf:
     error = round(USUAL_PSF_ERROR + found._error / 2, 2)
     note(
         f"The stars give only the PSF's width, as {found.doubt}. A Moffat model was used, with "
-        f"a psf_error of {error:g}."
+        "a larger psf_error."
     )
-    text = f"Moffat of FWHM {found.fwhm:.2f} px, from {len(found.sources)} sources"
+    text = f"Moffat of FWHM {found.fwhm:.2f} px, from {len(found.sources)} sources; error {error:g}"
     return AutomaticPsf(text, seeing(found.fwhm_axes), error)
 
 

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import math
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from ..data._arrays import is_lazy
+from ..data._axes import count_of
 from ..data._dataset import DataSet, Scene
 from ..data._points import Flag, Points, on_image
 from ..io._image_file import ImageFile
@@ -17,6 +19,7 @@ from ._wcs import celestial_wcs
 
 #: In janskys: the flux of AB magnitude 0.
 _AB_ZERO = 3630.78
+_FAR_OFF = -1e6
 _PLACES = {"z": "plane", "y": "row", "x": "column"}
 
 
@@ -31,11 +34,11 @@ def catalogue(dataset: DataSet, points: Mapping[Scene, Points], image: ImageFile
     def add(name: str, values: Any, description: str, unit: str | None = None) -> None:
         table.add_column(Column(values, name, unit=unit, description=description))
 
-    rows = np.arange(len(found))
-    if dataset.positions is None:
-        add("id", rows, "a running number")
+    if dataset.positions is None and not dataset.placed:
+        add("id", np.arange(len(found)), "a running number")
     else:
-        add("id", rows % max(len(dataset.positions), 1), "the given position's number, from 0")
+        rows = np.concatenate([np.arange(count) for count in (0, *counts)])
+        add("id", rows, "from 0; the same source has the same in every channel")
     for letter, name in (("T", "time"), ("C", "channel"), ("Z", "z")):
         axes = [a for a in dataset.independent_axes if dataset.axes[a] == letter]
         lengths = [dataset.shape[axis] for axis in axes]
@@ -45,6 +48,10 @@ def catalogue(dataset: DataSet, points: Mapping[Scene, Points], image: ImageFile
             add(name, np.repeat(np.array(flat, int), counts), "an index from 0")
     if "channel" in table.colnames and len(image.channel_names) == dataset.channel_count:
         add("channel_name", np.array(image.channel_names, str)[table["channel"]], "in the file")
+    times = count_of("T", dataset.axes, dataset.shape)
+    if len(image.mjd) == times:
+        at = table["time"] if times > 1 else np.zeros(len(found), int)
+        add("mjd", np.array(image.mjd)[at], "mid-exposure, as a modified Julian date", "d")
     letters = [dataset.axes[axis].lower() for axis in dataset.space_axes]
     for letter, values in zip(letters, found.position.T, strict=True):
         add(letter, values, f"{_PLACES[letter]}; the first pixel's centre is 0", "pix")
@@ -87,7 +94,14 @@ def in_pixels(columns: dict[str, np.ndarray], image: ImageFile) -> dict[str, np.
         return columns
     from astropy.coordinates import SkyCoord
 
-    x, y = wcs.world_to_pixel(SkyCoord(columns["ra"], columns["dec"], unit="deg"))
+    sky = SkyCoord(columns["ra"], columns["dec"], unit="deg")
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        x, y = wcs.world_to_pixel(sky)
+        # Far from its frame a distortion has no inverse, and may give a place inside the image.
+        back, beside = wcs.pixel_to_world(x, y), wcs.pixel_to_world(x + 1, y)
+    far = ~(back.separation(sky) < back.separation(beside)) & np.isfinite(sky.ra + sky.dec)
+    x, y = (np.where(far, _FAR_OFF - np.arange(len(far)), each) for each in (x, y))
     if {"y", "x"} <= set(columns) and (np.hypot(y - columns["y"], x - columns["x"]) > 0.1).any():
         image.notes.append("The positions' y and x are not this image's: ra and dec are used.")
     return columns | {"y": y, "x": x}

@@ -26,6 +26,8 @@ _BRIGHT = 10
 #: Flux is summed near pixels this far above the background.
 _FAINT = 2
 _MOST_SOURCES = 10
+#: A trail is more than this many times as long as wide.
+_TRAIL = 4
 #: The FWHM in pixels to which diffusion spreads the charge of a hit.
 _THICKEST_HIT = 1.5
 
@@ -69,6 +71,8 @@ class Evidence:
     round_flux: float = 0.0
     #: The height of each of the highest peaks, and its width as a share of the PSF's.
     peaks: list[tuple[float, float]] = field(default_factory=list)
+    #: Of each frame's largest rejected patch that is no trail: the frame, its light and its place.
+    patches: list[list[float]] = field(default_factory=list)
 
     @classmethod
     def total(cls, tiles: Iterable[dict[str, Any]]) -> Evidence:
@@ -139,7 +143,11 @@ def weigh(
         found.expected += (1 - calibration.unseen_noise) * int(noisy.sum())
 
     psf = calibration.psfs[0]
-    side = 2 * round(2 * max(half_maximum_widths(psf)[-2:])) + 1
+    fwhm = max(half_maximum_widths(psf)[-2:])
+    side = 2 * round(2 * fwhm) + 1
+    if len(kept) > 1:
+        for f, rejected in enumerate(outliers & owned):
+            found.patches += [[f, *p] for p in _largest_patch(rejected, result.residuals[f], fwhm)]
     detail = (model - box_mean(model, side, min(model.ndim, 2))) / deviation
     found.detail = float(np.square(detail).sum(dtype=float, where=kept[0] & own)) * len(kept)
     del detail
@@ -170,6 +178,18 @@ def weigh(
         if (width := _relative_width(seen, centre, psf, bool(underfitted))) is not None:
             found.peaks.append((float(model[tuple(centre)]), width))
     return asdict(found)
+
+
+def _largest_patch(rejected: np.ndarray, residuals: np.ndarray, fwhm: float) -> list[list[float]]:
+    """Hits are thinner than the PSF, and trails are long."""
+    thick = ndimage.binary_erosion(rejected, iterations=max(round(fwhm / 2), 1))
+    labels, patches = ndimage.label(thick)[0], []
+    for n, box in enumerate(ndimage.find_objects(labels), 1):
+        places = np.argwhere(labels[box] == n) + [side.start for side in box]
+        spread = np.linalg.eigvalsh(np.atleast_2d(np.cov(places.T, bias=True))) + fwhm
+        if spread[-1] < _TRAIL**2 * spread[0] and (z := residuals[*places.T].clip(0)).any():
+            patches.append([float(z.sum()), *np.average(places, 0, z).tolist()])
+    return sorted(patches)[-1:]
 
 
 def _add_residuals(

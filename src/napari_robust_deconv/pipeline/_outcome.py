@@ -7,6 +7,8 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
+
 from ..calibration._calibration import Calibration
 from ..data._dataset import DataSet, Scene
 from ..data._result import Noise, Result
@@ -30,7 +32,8 @@ def review(
     calibrations = {task.scene: task.calibration for task in tasks}
     evidence, findings, seen = {}, {}, dict[int, dict[str, str]]()
     for scene, group in itertools.groupby(tasks, key=lambda task: task.scene):
-        own, known = [records[task.number] for task in group], calibrations[scene]
+        tiles = list(group)
+        own, known = [records[task.number] for task in tiles], calibrations[scene]
         evidence[scene] = Evidence.total(record.evidence for record in own)
         if scene.channel not in seen:
             typical = estimates.typical(dataset, scene.channel)
@@ -43,7 +46,35 @@ def review(
             all(record.converged for record in own),
             half_maximum_widths(known.psfs[0]),
         )
+        findings[scene] = _on_moving(dataset, tiles, own) or findings[scene]
     return evidence, advise(dataset, findings)
+
+
+def _on_moving(dataset: DataSet, tiles: list[Task], records: list[Record]) -> dict[str, str]:
+    """What was rejected in one frame alone only passed by; what was in several has moved."""
+    seen = sorted(
+        (
+            (
+                light,
+                int(f),
+                np.add(place, [part.start for part in task.windows[min(int(f), len(task.others))]]),
+            )
+            for task, record in zip(tiles, records, strict=True)
+            for f, light, *place in record.evidence.get("patches", ())
+        ),
+        key=lambda patch: patch[0],
+    )
+    places = dict(sorted({f: place for light, f, place in seen if light > seen[-1][0] / 4}.items()))
+    if len(places) < 2:
+        return {}
+    ends = [
+        f"({', '.join(f'{p:.0f}' for p in places[f])}) in {dataset.grids[f].name}"
+        for f in (min(places), max(places))
+    ]
+    return {
+        "moved": f"Something moved between the frames, from pixel {ends[0]} to {ends[1]}, and much "
+        "of its light was rejected. To keep a comet or an asteroid, restore the frames one by one."
+    }
 
 
 def gather(

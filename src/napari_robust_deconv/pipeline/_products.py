@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from ..calibration._calibration import Calibration
+from ..calibration._camera import Camera
 from ..calibration._defects import Defects
 from ..data._arrays import is_lazy, load
 from ..data._dataset import DataSet, Scene
@@ -22,8 +23,9 @@ from ..io._image_file import ImageFile
 from ..methods._resolution import supported_resolution
 from ..methods._scene import tuning_shape
 from ._catalogue import catalogue
+from ._colour import Shared, fellows, listed
 from ._photometric import left_over
-from ._resolution import at_resolution
+from ._resolution import Sharp, at_resolution
 
 #: The piece that is made at a time, by the number of blurred axes.
 _BLOCK = {1: (2**18,), 2: (512, 512), 3: (16, 128, 128)}
@@ -43,6 +45,8 @@ class Products:
     like: ImageFile
     #: Of the input, when it was fitted.
     checksum: int | None = None
+    #: For each scene that is one colour of three.
+    common: Mapping[Scene, Shared] = field(default_factory=dict)
     #: The FWHM on each blurred axis that the image was brought to, by channel.
     widths: Widths = field(default_factory=dict)
     #: The catalogue, once made. Copies at other resolutions share it.
@@ -52,7 +56,7 @@ class Products:
     @property
     def sources(self) -> Any:
         if not self._table:
-            self._table.append(catalogue(self.dataset, self.points, self.like))
+            self._table.append(catalogue(self.dataset, listed(self.points, self.common), self.like))
         return self._table[0]
 
     @property
@@ -107,7 +111,7 @@ class Products:
             for s in typical
             if s in self.calibrations
         }
-        if widths and (self.like.rgb or self.dataset.colour_axis is not None):
+        if widths and self.like.in_colour:
             # Colours of unlike sharpness would give every star a fringe.
             return dict.fromkeys(widths, tuple(np.max(list(widths.values()), axis=0).tolist()))
         return widths
@@ -120,9 +124,26 @@ class Products:
         points = self.points[scene].shifted(-corner - [part.start for part in region])
         return supported_resolution(np.asarray(load(sharp[region])), points, known)
 
-    def _defects(self, scene: Scene) -> Defects:
-        known = self.calibrations.get(scene)
-        return known.defects[0] if known else Defects()
+    def _sharp(self, scene: Scene, box: Region) -> Sharp:
+        corner, known = self._corner(box), self.calibrations.get(scene)
+        points = self.points[scene].shifted(-corner)
+        places = self.common[scene].position - corner if scene in self.common else points.position
+        plane = self._plane(self.arrays["image"], scene, box)
+        if known is None:
+            return Sharp(plane, points, places, Defects(), (0, 1))
+        n = known.noise[0]
+        variance = Camera(n.sigma, n.gain, n.offset).variance(n.background) / len(known.noise)
+        return Sharp(
+            plane, points, places, known.defects[0], (n.background, float(variance) ** 0.5)
+        )
+
+    def _together(self, scene: Scene) -> list[Scene]:
+        """The scenes that are brought to a resolution as one."""
+        if self.like.in_colour and self.dataset.channel_count == 3:
+            colours = fellows(self.dataset, scene)
+            if all(colour in self.calibrations for colour in colours):
+                return colours
+        return [scene]
 
     def _corner(self, box: Region) -> np.ndarray:
         return np.array([box[axis].start for axis in self.dataset.space_axes])
@@ -136,23 +157,22 @@ class Products:
         """With the image, which is the part `box` of the whole, brought to these widths."""
         if not widths:
             return self
-        image = self.arrays["image"]
-        smooth = image.copy()
+        smooth = self.arrays["image"].copy()
         for scene in (scene for scene in self.points if scene.channel in widths):
-            sharp, target = (self._plane(array, scene, box) for array in (image, smooth))
-            points = self.points[scene].shifted(-self._corner(box))
-            for region in blocks(sharp.shape, _BLOCK[sharp.ndim]):
-                target[region] = at_resolution(
-                    sharp, points, widths[scene.channel], region, self._defects(scene)
-                )
+            if (scenes := self._together(scene))[0] != scene:
+                continue
+            sharp = [self._sharp(each, box) for each in scenes]
+            for region in blocks(sharp[0].scene.shape, _BLOCK[sharp[0].scene.ndim]):
+                pieces = at_resolution(sharp, widths[scene.channel], region)
+                for each, piece in zip(scenes, pieces, strict=True):
+                    self._plane(smooth, each, box)[region] = piece
         return replace(self, arrays={**self.arrays, "image": smooth}, widths=widths)
 
     def lazily_at_resolution(self, widths: Widths) -> Any:
         def piece(scene: Scene, region: Region) -> np.ndarray:
-            sharp = self.dataset.part(self.arrays["image"], scene)[0]
-            return at_resolution(
-                sharp, self.points[scene], widths[scene.channel], region, self._defects(scene)
-            )
+            scenes, whole = self._together(scene), tuple(slice(0, n) for n in self.dataset.shape)
+            sharp = [self._sharp(each, whole) for each in scenes]
+            return at_resolution(sharp, widths[scene.channel], region)[scenes.index(scene)]
 
         return self._by_blocks(piece, lazy=True)
 

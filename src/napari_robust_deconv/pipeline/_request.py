@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
-from ..data._arrays import as_frames, is_list_of_arrays
+from ..data._arrays import as_array, as_frames, is_list_of_arrays
 from ..data._axes import SPACE, checked_axes, count_of, guessed_axes, of_channel, read_psfs
 from ..data._dataset import DataSet
 from ..data._observation import Region
@@ -18,7 +18,9 @@ from ..data._varying_psf import if_varying, typical
 from ..data._warp import Warp
 from ..io._image_file import ImageFile
 from ._bayer import as_colours, for_each_colour, in_green, is_raw, with_pattern
+from ._following import Reference
 from ._headers import channel_count, stored_shape, with_header_values
+from ._masters import KINDS, Masters, correct
 from ._psfs import NO_UNIT, MatchedPsf, PsfPixels, match_psfs
 from ._wcs import celestial_wcs, checked_wcs, warps_from
 
@@ -44,6 +46,9 @@ class Request:
     positions: Any = None
     #: An integer image of regions, for the catalogue.
     labels: Any = None
+    #: The image whose pixels the positions are in, where that is another.
+    first: Reference | None = None
+    masters: Masters = field(default_factory=dict)
     #: An astropy WCS for each frame, in place of the headers'.
     wcs: Any = None
     psf_pixels: PsfPixels = "stated"
@@ -63,7 +68,12 @@ class Request:
             axes = checked_axes(settings.axes, frames[0].shape, listed)[listed:]
         images = [ImageFile(frame, axes) for frame in frames]
         given = [ImageFile(typical(p), "", variation=if_varying([p])) for p in psfs]
-        return cls(images, given, settings, listed=listed, **planes)
+        masters = {
+            kind: [ImageFile(as_array(kind, a), "") for a in (v if is_list_of_arrays(v) else [v])]
+            for kind in KINDS
+            if (v := planes.pop(kind, None)) is not None
+        }
+        return cls(images, given, settings, listed=listed, masters=masters, **planes)
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,7 +115,7 @@ class Inputs:
         return DataSet(
             listed([cut(frame.data) for frame in self.frames]),
             [psf.values() for psf in self.psfs],
-            replace(self.settings, axes=self.axes),
+            replace(_for_the_fit(self.settings, request, self.frames), axes=self.axes),
             mask=mask,
             protect=cut(request.protect),
             background=cut(request.background),
@@ -139,6 +149,8 @@ class Inputs:
         axes, scale, units = zip(*(step for step in steps if step[0] != "F"), strict=True)
         units = tuple(None if unit == NO_UNIT else unit for unit in units)
         facts: dict[str, Any] = {"axes": "".join(axes), "scale": scale, "units": units}
+        if times := [frame.mjd for frame in self.frames if len(frame.mjd) == len(like.mjd)]:
+            facts["mjd"] = tuple(sum(each) / len(each) for each in zip(*times, strict=True))
         facts["wcs"] = next(iter(self._given_wcs()), None)
         return replace(like, data=data, mask=None, variance=None, **facts)
 
@@ -183,10 +195,22 @@ class Inputs:
         )
 
 
+def reference(request: Callable[[], Request]) -> Reference:
+    """The first of several images, for the requests that follow its positions."""
+
+    def read() -> tuple[DataSet, Any]:
+        inputs = prepare(request())
+        return inputs.dataset(), celestial_wcs(inputs.frames[0])
+
+    return Reference(read)
+
+
 def prepare(request: Request) -> Inputs:
     """No pixel of the image is read, unless a PSF is to be measured in it."""
     frames = [replace(frame, notes=list(frame.notes)) for frame in request.frames]
     settings = with_pattern(request.settings, frames)
+    if request.masters:
+        request = _corrected(request, frames, settings)
     request, psfs = _with_own_variance(request, frames), []
     for frame in frames if "auto" in request.psfs else ():
         # What the user has masked is no source to measure a PSF on.
@@ -194,10 +218,14 @@ def prepare(request: Request) -> Inputs:
             frame.add_mask(request.mask != 0)
     if is_raw(settings):
         if list(request.psfs) == ["auto"]:
-            psfs = _measured_in_green(frames, settings, request.colours_last)
+            psfs = _measured_in_green(
+                frames, _for_the_fit(settings, request, frames), request.colours_last
+            )
         request, frames = _in_colour(request, frames, settings)
     settings = with_header_values(settings, frames)
-    psfs = psfs or match_psfs(request.psfs, frames, settings, request.psf_pixels)
+    psfs = psfs or match_psfs(
+        request.psfs, frames, _for_the_fit(settings, request, frames), request.psf_pixels
+    )
     for frame in frames:
         _decide_axes(frame, psfs, settings)
     wavelengths = [w for w in each(frames[0].optics.get("wavelength")) if w]
@@ -207,6 +235,24 @@ def prepare(request: Request) -> Inputs:
             f"{1000 * max(wavelengths):.0f} nm. Give each its own, or use the automatic PSF."
         )
     return Inputs(request, frames, psfs, _suited(settings, psfs))
+
+
+def _corrected(request: Request, frames: list[ImageFile], settings: Settings) -> Request:
+    """Corrects the `frames`, which take over any variance that the request gives for them."""
+    if (given := request.variance) is not None:
+        maps = given if is_list_of_arrays(given) else [given] * len(frames)
+        for frame, plane in zip(frames, maps, strict=True):
+            frame.set_variance(as_array("variance", plane), 1, "the variance map")
+    correct(frames, request.masters, settings)
+    return replace(request, variance=None)
+
+
+def _for_the_fit(settings: Settings, request: Request, frames: list[ImageFile]) -> Settings:
+    """A saturation level that was given for raw pixels gives way to that of the corrected ones."""
+    if not request.masters:
+        return settings
+    read_from = {name: how for name, how in settings.read_from.items() if name != "saturation"}
+    return with_header_values(replace(settings, saturation=None, read_from=read_from), frames)
 
 
 def _suited(settings: Settings, psfs: list[MatchedPsf]) -> Settings:

@@ -6,7 +6,7 @@ import functools
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import ndimage
@@ -14,37 +14,56 @@ from scipy import ndimage
 from ..calibration._defects import Defects
 from ..data._arrays import load
 from ..data._observation import Region
-from ..data._points import GAUSSIAN_CUT, Points, on_image
+from ..data._points import GAUSSIAN_CUT, Points
 from ..methods._resolution import SIGMA_PER_FWHM, SMOOTHING, STATED, UNSEEN_SIZE
 from ..tiling._grid import inside, with_halo
+from ._colour import without_colour_noise
+
+#: Colour noise is smoothed over this many times the resolution.
+_HUE_WIDTH = 4
+
+
+class Sharp(NamedTuple):
+    """A scene that holds its `points` already. They are to be drawn again at their `places`."""
+
+    scene: Any
+    points: Points
+    places: np.ndarray
+    defects: Defects
+    #: Its background, and the noise of one pixel there.
+    levels: tuple[float, float]
 
 
 def at_resolution(
-    scene: Any, points: Points, fwhm: Sequence[float], region: Region, defects: Defects
-) -> np.ndarray:
-    """In `region`: the extended scene smoothed, and the points as Gaussians at their positions.
+    scenes: Sequence[Sharp], fwhm: Sequence[float], region: Region
+) -> list[np.ndarray]:
+    """In `region`: the extended scene smoothed, and the points as Gaussians.
 
-    `scene` holds the points already. Light that would leave it is kept inside, so no flux is lost.
-    The fill among its `defects` stays as it is.
+    `scenes` are one, or red, green and blue. Light that would leave a scene is kept inside, so no
+    flux is lost. The fill among its defects stays as it is.
     """
     sigma = SIGMA_PER_FWHM * np.array(fwhm)
-    points = points[points.drawn != 0]
-    largest = np.sqrt(sigma**2 + points.variance.max(axis=0, initial=0))
-    reach = [math.ceil(GAUSSIAN_CUT * width) + 1 for width in largest]
-    wide = with_halo(region, [far + 1 for far in reach], scene.shape)
-    image = np.asarray(load(scene[wide]))
-    points = points.shifted([-part.start for part in wide])
-    points = points[on_image(points.position, image.shape)]
-    extended = image - points.draw(image.shape)
+    largest = np.max([s.points.variance[s.points.drawn != 0].max(0, initial=0) for s in scenes], 0)
+    reach = GAUSSIAN_CUT * np.sqrt(sigma**2 + largest) + (len(scenes) > 1) * 3 * _HUE_WIDTH * sigma
+    wide = with_halo(region, [math.ceil(far) + 2 for far in reach], scenes[0].scene.shape)
+    corner = np.array([part.start for part in wide])
     smoothing = SIGMA_PER_FWHM * np.interp(fwhm, STATED, SMOOTHING)
     smoothed = functools.partial(ndimage.gaussian_filter, sigma=smoothing, truncate=GAUSSIAN_CUT)
-    fill = defects.filled(image, np.isfinite(image))
-    smooth = smoothed(extended * ~fill)
-    if fill.any():
-        smooth /= np.maximum(smoothed(np.float32(~fill)), 1e-6)
-    sizes = np.maximum(points.variance + (smoothing**2 - UNSEEN_SIZE).clip(0), sigma**2)
-    smooth += replace(points, variance=sizes).draw_round(image.shape)
-    smooth[fill] = image[fill]
-    if defects.clip:
-        np.maximum(smooth, defects.clip.level, out=smooth)
-    return np.asarray(smooth[inside(region, wide)], np.float32)
+    images = [np.asarray(load(sharp.scene[wide])) for sharp in scenes]
+    fills = [s.defects.filled(a, np.isfinite(a)) for s, a in zip(scenes, images, strict=True)]
+    extended = []
+    for sharp, image, fill in zip(scenes, images, fills, strict=True):
+        extended.append(smoothed((image - sharp.points.shifted(-corner).draw(image.shape)) * ~fill))
+        if fill.any():
+            extended[-1] /= np.maximum(smoothed(np.float32(~fill)), 1e-6)
+    if len(scenes) > 1:
+        levels = [sharp.levels for sharp in scenes]
+        extended = list(without_colour_noise(np.array(extended), levels, _HUE_WIDTH * sigma))
+    for sharp, image, fill, smooth in zip(scenes, images, fills, extended, strict=True):
+        sizes = np.maximum(sharp.points.variance + (smoothing**2 - UNSEEN_SIZE).clip(0), sigma**2)
+        points = replace(sharp.points, position=sharp.places - corner, variance=sizes)
+        smooth += points.draw_round(image.shape)
+        smooth[fill] = image[fill]
+        if sharp.defects.clip:
+            np.maximum(smooth, sharp.defects.clip.level, out=smooth)
+    return [np.asarray(smooth[inside(region, wide)], np.float32) for smooth in extended]

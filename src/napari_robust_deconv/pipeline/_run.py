@@ -31,15 +31,19 @@ from ..tiling._plan import Limits, Plan, make_plan
 from ..tiling._sources import merged
 from ..tiling._task import Task
 from ._advice import on_ignored
+from ._colour import Shared
 from ._estimates import Estimates
 from ._evidence import Evidence
 from ._extras import extra_images
+from ._first_look import share_sources
+from ._following import Series, follow
 from ._lock import claimed
 from ._outcome import gather, review
 from ._products import Products, Widths, checksum_of
 from ._request import Inputs
 from ._restoring import Restoring
 from ._tasks import make_tasks
+from ._wcs import celestial_wcs
 
 if TYPE_CHECKING:
     from ..io.zarr._write import ZarrOutput
@@ -104,6 +108,7 @@ class Run:
         self._work: Restoring | None = None
         self._calibrations: dict[int, Calibration] = {}
         self._tunings: dict[int, Tuning] = {}
+        self._common: dict[Scene, Shared] = {}
         core = tuple(slice(0, length) for length in dataset.space)
         if cutout:
             core = with_halo(cutout.core, [_CUTOUT_MARGIN] * len(core), dataset.space)
@@ -205,6 +210,7 @@ class Run:
                 yield from within(store.look_for_earlier_work(), 0, READ)
 
             yield from within(self._calibrate(), READ, CALIBRATED)
+            yield from within(self._follow(), CALIBRATED, CALIBRATED)
             psfs = [psf for known in self._calibrations.values() for psf in known.scene_psfs]
             layouts = (known.layout for known in self._calibrations.values())
             warps = [warp for layout in layouts if layout for warp in layout.warps]
@@ -212,6 +218,7 @@ class Run:
             self._tiles = [(scene, core) for scene in dataset.scenes for core in plan.cores()]
             # A tile that is all of its channel chooses lambda on the way, which costs less.
             start = CALIBRATED
+            yield from within(self._share_sources(), start, start)
             if len(self._tiles) > dataset.channel_count:
                 finish = not plan.tiled and len(self._channels) <= _MOST_HELD
                 yield from within(self._tune(finish=finish), CALIBRATED, start := TUNED)
@@ -273,6 +280,20 @@ class Run:
             self._calibrations[channel] = yield from within(steps, *self._share(done))
             yield Progress("Calibrating", self._share(done)[1])
 
+    def _follow(self) -> Steps[None]:
+        request, dataset = self.inputs.request, self.dataset
+        if request.positions is not None and (request.first or "T" in dataset.axes):
+            own = Series(
+                dataset, self._estimates, request.first and celestial_wcs(self.inputs.frames[0])
+            )
+            yield from follow(own, request.first.series if request.first else None)
+
+    def _share_sources(self) -> Steps[None]:
+        dataset, in_colour = self.dataset, self.inputs.frames[0].in_colour
+        finds = dataset.positions is None and dataset.settings.method == "auto"
+        if in_colour and finds and dataset.channel_count == 3:
+            self._common = yield from share_sources(dataset, (yield from self._tasks()))
+
     def _tune(self, rough: bool = False, finish: bool = False) -> Steps[None]:
         for done, channel in enumerate(self._channels):
             steps = self._estimates.tuning(self.dataset, channel, rough, finish)
@@ -293,9 +314,11 @@ class Run:
         for number, (scene, core) in enumerate(self._tiles):
             found = records[number].points if number in records else None
             shares.setdefault(scene, []).extend([] if found is None else [(core, found)])
-        points = {s: merged(tiles, dataset.space, dataset.positions) for s, tiles in shares.items()}
+        points = {
+            s: merged(tiles, dataset.space, dataset.positions_in(s)) for s, tiles in shares.items()
+        }
         like, known = self.inputs.restored(None), self._scene_calibrations()
-        return Products(dataset, arrays, points, known, like, self._checksum)
+        return Products(dataset, arrays, points, known, like, self._checksum, self._common)
 
     def _widths(self, sharp: Products) -> Widths:
         """Each channel's typical time point sets the resolution of all; in a cutout, its own."""

@@ -36,6 +36,7 @@ def make_tasks(
             feather = Feather(core, tuple(reach // 2 for reach in halo), dataset.space)
             region, *others = calibration.windows(region, dataset.frame_space)
             task = Task(len(tasks), scene, core, region, feather, settings, calibration, tuning)
-            task = replace(task, weigh=weigh, others=tuple(others), sources=dataset.positions)
+            sources = dataset.positions_in(scene)
+            task = replace(task, weigh=weigh, others=tuple(others), sources=sources)
             tasks.append(replace(task, variance_from_weights=dataset.variance_from_weights))
     return tasks

@@ -24,12 +24,16 @@ from ._peaks import clipped_cores, lone_peaks, lone_pixels, spikes
 from ._shapes import Shapes
 from ._stamps import Imager, cut
 from ._stars import Stars
-from ._step import CLOSEST, Stepper, stamp_radius
+from ._step import CLOSEST, GIVEN_WITHIN, Stepper, stamp_radius
 
 Work = Generator[None, None, None]
 
 #: The flux over its error that a source needs. Noise gives about one such peak in 700² pixels.
 _SIGNIFICANT = 4.6
+#: A mottled scene adds to that noise, and raises the need by up to this factor.
+_MOST_MOTTLED = 1.4
+#: In pixels: a given position moves to a peak that is this near.
+_CAPTURE = 2.0
 _ROUNDS, _STEPS = 6, 8
 #: A source of this strength shows the PSF's error.
 _BRIGHT = 40
@@ -63,6 +67,7 @@ class SourceFit:
             self.stars.given = self.stars.position.copy()
         self.light = np.zeros_like(counts.data)
         self.w: np.ndarray = counts.valid.astype(np.float32)
+        self._least = _SIGNIFICANT
         self._under: np.ndarray | None = None
         self.idle = not self.imagers[0].axes or (given is not None and not len(given))
         self.refused = self._tried = np.zeros((0, len(self._space)))
@@ -102,18 +107,36 @@ class SourceFit:
         self.w = w * ~self.counts.saturated
         if self.idle:
             return
+        if len(self.stars):
+            self._centre_on_peaks()
         yield from self._add(self._clipped(w), np.ones(len(self.stars), bool))
         for _ in range(_ROUNDS):
             before = len(self.stars)
-            residual, variance, _ = self.left()
-            variance += self.psf_variance()
-            least = 0.85 * _SIGNIFICANT
-            weight = self.weight(residual, variance)
-            peaks = lone_peaks(self.operator, residual, weight, self.fwhm, least)
-            del residual, variance, weight
+            peaks, scatter = self._peaks(0.85 * _SIGNIFICANT, self)
             yield from self._add(peaks, np.zeros(before, bool))
             if len(self.stars) - before <= 0.02 * before:
                 break
+        self._least = _SIGNIFICANT * min(max(scatter, 1), _MOST_MOTTLED)
+        # The extended scene does better by these, and may yet make spikes of them.
+        if (faint := (self.stars.significance < self._least) & ~self.stars.pinned).any():
+            self.stars = self.stars[~faint]
+            self._redraw()
+
+    def _peaks(self, least: float, points: SourceFit) -> tuple[Stars, float]:
+        """`lone_peaks` of what is left, where the PSF's error at the `points` adds to the noise."""
+        residual, variance, _ = self.left()
+        variance += points.psf_variance()
+        weight = self.weight(residual, variance)
+        return lone_peaks(self.operator, residual, weight, self.fwhm, least)
+
+    def _centre_on_peaks(self) -> None:
+        """Positions that were clicked or typed can miss an undersampled star altogether."""
+        given, peaks = self.stars.given, self._peaks(_SIGNIFICANT, self)[0].position
+        if len(peaks):
+            distance, nearest = KDTree(peaks).query(given)
+            mutual = KDTree(given).query(peaks[nearest])[1] == np.arange(len(given))
+            moved = mutual & (distance > min(GIVEN_WITHIN, 0.4 * self.fwhm.min())) & (distance < _CAPTURE)
+            given[moved] = self.stars.position[moved] = peaks[nearest[moved]]
 
     def refit(
         self, w: np.ndarray, x: np.ndarray, flux_noise: np.ndarray
@@ -288,7 +311,7 @@ class SourceFit:
     def _prune(self) -> np.ndarray:
         """Which sources are not significant, or not points."""
         stars, shapes = self.stars, Shapes(self.stars, self.fwhm)
-        least = _SIGNIFICANT + 0.6 * stars.uneven
+        least = np.maximum(self._least, _SIGNIFICANT + 0.6 * stars.uneven)
         faint = ~(stars.significance > least) | ~on_image(stars.position, self._space)
         pairs = KDTree(stars.position / self.fwhm).query_pairs(1.0, output_type="ndarray")
         rank = np.where(stars.pinned, np.inf, stars.significance)

@@ -8,6 +8,7 @@ from scipy.spatial import KDTree
 
 from ..backend._compiled import as_volume, kernel
 from ..backend._filters import blurred, despeckled, extreme, places_of, smoothed
+from ..data._robust import robust_sd
 from ..data._warnings import warn
 from ..operators._base import Operator
 from ._stars import Stars
@@ -59,14 +60,16 @@ def _clutter(z: np.ndarray, peaks: np.ndarray, fwhm: np.ndarray) -> np.ndarray:
     places = np.abs(places)
     places = np.minimum(places, 2 * (np.array(z.shape) - 1) - places).clip(0)
     around = z[tuple(np.moveaxis(places, -1, 0))]
-    around -= np.median(around, axis=1, keepdims=True)
-    return np.asarray(np.maximum(1.48 * np.median(np.abs(around), axis=1) / 1.25, 1))
+    return np.asarray(np.maximum(robust_sd(around, axis=1) / 1.25, 1))
 
 
 def lone_peaks(
     operator: Operator, residual: np.ndarray, weight: np.ndarray, fwhm: np.ndarray, least: float
-) -> Stars:
-    """The peaks over `least` standard deviations that are no part of a ridge, rim or plateau."""
+) -> tuple[Stars, float]:
+    """The peaks over `least` standard deviations that are no part of a ridge, rim or plateau.
+
+    Also gives the matched filter's usual scatter, which is 1 where there is only noise.
+    """
     crop = operator.grid.crop
     information = crop(operator.adjoint_of_squares(weight)).clip(0)
     information += np.float32(1e-4) * information.max() + np.float32(1e-30)
@@ -79,7 +82,8 @@ def lone_peaks(
     peaks = peaks[np.sort(np.unique(peaks, axis=0, return_index=True)[1])]
     twins = KDTree(peaks / fwhm).query_pairs(0.7, output_type="ndarray")
     peaks = np.delete(peaks, twins[:, 1], axis=0)
-    return Stars.at(peaks, flux[tuple(peaks.T)].clip(0))
+    scatter = robust_sd(z.ravel()[:: 2 * (z.size // 100_000) + 1])
+    return Stars.at(peaks, flux[tuple(peaks.T)].clip(0)), float(scatter)
 
 
 def local_maxima(height: np.ndarray, high: np.ndarray) -> np.ndarray:

@@ -9,7 +9,6 @@ from scipy.spatial import KDTree
 
 from ..data._points import on_image
 from ._fit import SourceFit, Work
-from ._peaks import lone_peaks
 from ._shapes import NARROWEST, Shapes
 from ._stamps import BlurringImager
 from ._stars import Stars
@@ -47,11 +46,7 @@ class ResolvedFit(SourceFit):
         """A second search finds those beside the brighter ones."""
         self._redraw()
         for search in range(2 if self._points.given is None else 0):
-            residual, variance, _ = self.left()
-            variance += self._points.psf_variance()
-            weight = self.weight(residual, variance)
-            peaks = lone_peaks(self.operator, residual, weight, self.fwhm, 0.7 * _CLEAR)
-            del residual, variance, weight
+            peaks = self._peaks(0.7 * _CLEAR, self._points)[0]
             peaks = peaks[~self._near(peaks.position, self._points.stars.position, 1)]
             yield from self._add(peaks, np.full(len(self.stars), not search))
             if not len(self.stars):

@@ -16,6 +16,7 @@ _FACTS = (
     *("axes", "axes_guessed", "stored_axes", "scale", "units", "channel_names", "mask"),
     *("calibration", "read_from", "optics", "header", "notes", "path", "channel_colours"),
     *("variance", "variance_from_weights", "bayer", "alpha", "origin", "custom_axes"),
+    *("exposure", "mjd"),
 )
 
 

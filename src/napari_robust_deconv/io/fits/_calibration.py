@@ -11,6 +11,7 @@ from astropy.io.fits import Header
 from .._image_file import ImageFile
 from .._units import in_our_units
 from ._keywords import first_positive, number
+from ._time import mid_exposure
 
 # In order of trust. Cameras that write EGAIN use GAIN for an amplifier setting, and ESO's GAIN is
 # the inverse of its CONAD. A pattern that matches several keywords gives one for each amplifier.
@@ -91,6 +92,15 @@ def _is_setting(header: Header, keyword: str, value: float) -> bool:
     return value.is_integer() and (value >= _GAIN_SETTING_FROM or from_capture)
 
 
+def _converter_step(sample: np.ndarray) -> int:
+    """Cameras of 12 or 14 bits store multiples of 16 or 4, and state the gain of one such step."""
+    values = np.unique(sample[np.isfinite(sample)])[:-1]  # The highest may be a clipped 65535.
+    if len(values) < 4 or np.any(values % 1):
+        return 1
+    step = int(np.gcd.reduce(values.astype(np.int64)))
+    return step if step in (2, 4, 16, 64, 256) else 1
+
+
 def _exposure(header: Header, notes: list[str]) -> tuple[str, float] | None:
     """In seconds. The card's comment may name another unit, and else TIMEUNIT may."""
     found = first_positive(header, _EXPOSURE, notes)
@@ -113,6 +123,8 @@ def read_calibration(image: ImageFile, sample: np.ndarray) -> None:
     def take(name: str, keyword: str, value: float) -> None:
         image.calibration[name], image.read_from[name] = value, keyword
 
+    image.exposure = found[1] if (found := _exposure(header, [])) else None
+    image.mjd = (time,) if (time := mid_exposure(header, image.exposure)) else ()
     unit = str(header.get("BUNIT") or "").strip()
     known = re.fullmatch(
         rf"(?:({_ELECTRONS})|{_COUNTS}|{_UNNAMED}){_A_PIXEL}({_A_SECOND})?{_A_PIXEL}", unit, re.I
@@ -123,6 +135,8 @@ def read_calibration(image: ImageFile, sample: np.ndarray) -> None:
         return
     in_electrons, is_rate = bool(known[1]), bool(known[2])
     detector = _detector_gain(header, [] if in_electrons else notes)
+    if detector and detector[0] == "EGAIN" and (step := _converter_step(sample)) > 1:
+        detector = f"EGAIN / {step}", detector[1] / step
     gain = ("BUNIT", 1.0) if in_electrons else detector
     if gain and is_rate:
         exposure = _exposure(header, notes)

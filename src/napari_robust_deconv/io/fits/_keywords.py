@@ -8,6 +8,7 @@ import warnings
 
 from astropy.io.fits import Header
 
+from ...data._bayer import COLOURS
 from .._image_file import ImageFile
 from .._units import in_our_units
 
@@ -16,6 +17,7 @@ WCS_KEYWORDS = re.compile(
     r"|L(ON|AT)POLE|SPECSYS|RESTFRQ|RESTWAV)[A-Z]?|RADECSYS|EPOCH|RESTFREQ|(MJD|DATE)-OBS"
     r"|[AB]P?_(ORDER|\d+_\d+)|PC\d{6}|LTV\d|LTM\d_\d|WAT\d_\d+"
 )
+_COLOUR_PROGRAMS = r"pixinsight|siril|maxim|astro ?pixel|deepskystacker|sharpcap|astap|seestar"
 _ARCSEC_A_PIXEL = (
     r"PIXSCALE|PIXELSCL|PIXSCAL|PIXSCL|PIXSCAL[12]|SECPIX[12]?|CCDSCALE|PIXELSCALE|PIX_SCAL",
 )
@@ -66,6 +68,19 @@ def leading_axes(header: Header, numbers: list[int]) -> tuple[str, bool]:
     spare = [letter for letter in "ZTC" if letter not in named]
     letters = [letter or spare.pop(0) for letter in reversed(named)]
     return "".join(reversed(letters)), None in named
+
+
+def read_colours(image: ImageFile) -> None:
+    """Three planes are red, green and blue if the header or the program that wrote it says so."""
+    header = image.header
+    stated = " ".join(str(header.get(k)) for k in ("CTYPE3", "COLORSPC", "CSPACE", "RDCCOLOR"))
+    makers = ("PROGRAM", "SWCREATE", "SWMODIFY", "CREATOR", "SOFTWARE", "COMMENT", "HISTORY")
+    maker = " ".join(str(header.get(keyword)) for keyword in makers)
+    amateur = "BAYERPAT" in header or re.search(_COLOUR_PROGRAMS, maker, re.IGNORECASE)
+    if image.data.shape[:-2] == (3,) and (
+        "RGB" in stated.upper() or (amateur and image.axes_guessed)
+    ):
+        image.axes, image.axes_guessed, image.channel_names = "CYX", False, COLOURS
 
 
 def read_scale(image: ImageFile, numbers: list[int]) -> None:

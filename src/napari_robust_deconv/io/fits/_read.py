@@ -12,7 +12,7 @@ from .._image_file import ImageFile
 from .._limits import central_sample, check_claim
 from . import _psf_grid
 from ._calibration import read_calibration
-from ._keywords import leading_axes, read_bayer, read_scale
+from ._keywords import leading_axes, read_bayer, read_colours, read_scale
 from ._masks import FLAG_NAMES, WEIGHT_NAMES, mask_flagged, read_sections
 from ._pixels import FitsPieces, Unit, list_units
 from ._psfex import PsfexFile, psfex_models
@@ -97,6 +97,7 @@ class FitsFile:
         if re.fullmatch(rf"[TCZ]{{{len(leading)}}}YX", stated := str(header.get("RDCAXES"))):
             letters, guessed = stated[:-2], False
         image = ImageFile(data, letters + "YX", header=header, axes_guessed=guessed)
+        read_colours(image)
         read_scale(image, [*leading, 2, 1])
         if unit.name == "PSF" or (len(self.units) == 1 and not self.record()):
             table = read_table(self.path, _psf_grid.NAME)

@@ -26,7 +26,7 @@ _STALE = re.compile(
     r"SIMPLE|XTENSION|BITPIX|NAXIS\d*|EXTEND|NEXTEND|GROUPS|[PG]COUNT|INHERIT|EXT(NAME|VER|LEVEL)"
     r"|BSCALE|BZERO|Z?BLANK|CHECKSUM|DATASUM|CHECKVER|Z(HECKSUM|DATASUM)|DATAM(IN|AX)|LONGSTRN"
     r"|FZ(ALGOR|TILE|QVALUE|QMETHD|DTHRSD)|RDC(VERS|METH|BOUND|BETA|LAM|SIGMA|GAIN|OFFS|SKY|CONV|RUN)"
-    r"|RDCAXES"
+    r"|RDCAXES|RDCCOLOR"
 )
 #: Cards on the input's sharpness, noise, saturation and colour filters, which a result has not.
 _OF_THE_INPUT = re.compile(
@@ -63,6 +63,8 @@ def write_fits(
             if image.data.ndim > 2 and not image.axes_guessed:
                 # Not as CTYPE: a third axis in the WCS would break SIP distortions.
                 header.append(("RDCAXES", image.axes, "axes, from the last to NAXIS1"), end=True)
+            if image.in_colour:
+                header.append(("RDCCOLOR", "RGB", "the channels are colours"), end=True)
             _add_record(header, record)
         if any(len(card.image) > 80 for card in header.cards):
             header.append(("LONGSTRN", "OGIP 1.0", "long text goes on in CONTINUE cards"), end=True)

@@ -209,6 +209,7 @@ def _stacked(images: list[ImageFile]) -> ImageFile:
         axes_guessed=True,
         stored_axes=None,
         calibration=alike,
+        mjd=tuple(time for image in images for time in image.mjd),
         read_from={
             k: v for k, v in first.read_from.items() if k in alike or k not in first.calibration
         },
