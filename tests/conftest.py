@@ -10,6 +10,11 @@ if sys.platform == "linux" and not (os.environ.get("DISPLAY") or shutil.which("X
     os.environ.setdefault("QT_QPA_PLATFORM", "offscreen")
 
 
+@pytest.fixture(autouse=True)
+def _output_alike_whatever_is_compiled(monkeypatch):
+    monkeypatch.setattr("napari_robust_deconv._cli._console.told_of_compiling", True)
+
+
 @pytest.fixture(scope="session")
 def shared():
     """The folder of public test data beside the checkout."""

@@ -17,7 +17,7 @@ from .data._warnings import warn
 
 def deconvolve(
     image: ArrayLike | Sequence[ArrayLike],
-    psf: ArrayLike | Sequence[ArrayLike],
+    psf: ArrayLike | Sequence[ArrayLike | str],
     *,
     sigma: float | Sequence[float] | None = None,
     gain: float | Sequence[float] | None = None,
@@ -60,7 +60,8 @@ def deconvolve(
     psf
         The point spread function at the image's pixel size, or a list with one for each frame or
         channel. Its centre is index ``n // 2`` on each axis. It is normalised to sum 1 and never
-        moved to its peak. One that varies comes from `psf.grid` or `psf.measure`.
+        moved to its peak. One that varies comes from `psf.grid` or `psf.measure`. "none", for one
+        channel of several, leaves it as it is.
     sigma
         Read noise, in electrons. Zero is valid.
     gain

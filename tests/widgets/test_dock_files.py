@@ -45,7 +45,8 @@ def save_result(user, monkeypatch, name, kind=""):
 
 
 def answer(user, name, text):
-    box = user.dock._controls.questions.boxes[name]
+    box = user.dock._controls.optics.boxes[name]
+    box.selectAll()
     user.qtbot.keyClicks(box, text)
     user.qtbot.keyClick(box, Qt.Key.Key_Return)
     user.wait()
@@ -73,7 +74,8 @@ def test_a_missing_value_is_asked_for_and_channels_follow_their_layers(user, mon
     assert user.names == ["cells DAPI", "cells GFP"]
     user.click("Run")
     user.wait()
-    assert list(user.dock._controls.questions.boxes) == ["na"]
+    assert "the kind of microscope and the objective's numerical aperture" in user.status
+    user.qtbot.keyClicks(user.dock._controls.optics.kind, "w")
     answer(user, "na", "1.2")
     assert user.status.startswith("Done"), user.status
     assert "channel 1 (GFP): widefield" in user.notes
@@ -107,7 +109,6 @@ def test_a_picture_without_optics_needs_only_a_width(user):
     user.wait()
     answer(user, "fwhm", "three")
     assert "must be a number" in user.status
-    user.dock._controls.questions.boxes["fwhm"].clear()
     answer(user, "fwhm", "3")
     assert "gaussian:3" in user.notes
 

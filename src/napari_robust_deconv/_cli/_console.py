@@ -48,6 +48,25 @@ def complain(error: Exception, subject: str | None = None) -> None:
     say(f"robust-deconv: error: {cause}", error=True)
 
 
+#: Whether this process has said why its first run is slow.
+told_of_compiling = False
+
+
+def _saying_what_compiles(quiet: bool) -> AbstractContextManager[object]:
+    from numba.core import event
+
+    class Listener(event.Listener):
+        def on_start(self, _event: object) -> None:
+            global told_of_compiling
+            if not (quiet or told_of_compiling):
+                told_of_compiling = True
+                say("Compiling for this computer. That takes up to a minute, once.")
+
+        def on_end(self, _event: object) -> None: ...
+
+    return cast(AbstractContextManager[object], event.install_listener("numba:compile", Listener()))
+
+
 class Console:
     """The messages of one job."""
 
@@ -64,7 +83,7 @@ class Console:
 
     @contextmanager
     def catching_warnings(self) -> Iterator[None]:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), _saying_what_compiles(self.quiet):
             warnings.simplefilter("always", DeconvolutionWarning)
             warnings.showwarning = lambda message, *_, **__: self._keep(message)
             yield

@@ -20,6 +20,7 @@ from ..pipeline._catalogue import in_pixels
 from ..pipeline._headers import stored_shape
 from ..pipeline._masters import KINDS
 from ..pipeline._open import open_image
+from ..pipeline._optics import GivenOptics
 from ..pipeline._psf_tools import SPEC_HELP, is_spec
 from ..pipeline._psfs import PsfPixels
 from ..pipeline._request import Request
@@ -32,7 +33,10 @@ def read_request(
     frames = read_frames(names, settings, options, lazy)
     size = options.psf_pixel_size
     pixels: PsfPixels = "same" if size.lower() == "same" else "given" if size else "stated"
-    psfs = [text if text == "auto" or is_spec(text) else _read_psf(text) for text in options.psf]
+    psfs = [
+        text if text in ("auto", "none") or is_spec(text) else _read_psf(text)
+        for text in options.psf
+    ]
     for psf in psfs:
         if pixels == "given" and isinstance(psf, ImageFile):
             units = dict(zip(frames[0].axes, frames[0].units, strict=True))
@@ -48,7 +52,14 @@ def read_request(
     _set_variance(frames, options, lazy)
     files = {kind: getattr(options, kind) for kind in KINDS}
     planes["masters"] = {kind: list(map(read_image, own)) for kind, own in files.items() if own}
-    return Request(frames, psfs, settings, psf_pixels=pixels, **planes)
+    return Request(
+        frames,
+        psfs,
+        settings,
+        psf_pixels=pixels,
+        optics=GivenOptics.of_options(vars(options)),
+        **planes,
+    )
 
 
 def _set_variance(frames: list[ImageFile], options: Options, lazy: bool | None) -> None:

@@ -34,6 +34,8 @@ class Options:
     flat: list[str] = field(default_factory=list)
     #: The table of positions.
     sources: list[str] = field(default_factory=list)
+    optics: list[str] = field(default_factory=list)
+    assume: list[str] = field(default_factory=list)
     frames: bool = False
     hdu: str = ""
     pixel_size: str = ""
@@ -66,7 +68,7 @@ _FILE_OPTIONS = (
 
 def _is_file(name: str, text: str) -> bool:
     if name == "psf":
-        return text != "auto" and not is_spec(text)
+        return text not in ("auto", "none") and not is_spec(text)
     return text != "none" or name not in ("mask", "variance")
 
 
@@ -89,7 +91,7 @@ def read_options(arguments: Namespace) -> tuple[Settings, Options]:
     for kind in set(KINDS) & set(chosen):
         chosen[kind] = [name for text in chosen[kind] for name in sorted(glob.glob(text)) or [text]]
     if "psf" in chosen:
-        chosen["psf"] = ["auto" if text.lower() == "auto" else text for text in chosen["psf"]]
+        chosen["psf"] = [t.lower() if t.lower() in ("auto", "none") else t for t in chosen["psf"]]
     values: dict[str, Any] = {}
     estimated = dict(settings.read_from)
     for name in (name for name in PARAMETERS if name in given):

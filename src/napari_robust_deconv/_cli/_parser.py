@@ -90,7 +90,7 @@ def _add_run_options(run: argparse.ArgumentParser) -> None:
         action="append",
         help="a file; 'auto' to measure it from stars or beads, or else calculate it from the "
         f"file's seeing or optics; or a model: {SPEC_HELP}. "
-        "Repeat it to give one for each frame or channel",
+        "Repeat it to give one for each frame or channel; 'none' leaves a channel as it is",
     )
     run.add_argument(
         "-o",
@@ -136,6 +136,19 @@ def _add_run_options(run: argparse.ArgumentParser) -> None:
         action="append",
         metavar="FILE",
         help="an integer image of cells or regions; each row of the catalogue names its own",
+    )
+    inputs.add_argument(
+        "--optics",
+        action="append",
+        metavar="NAME=VALUE,...",
+        help="for --psf auto, in place of the file's: kind=confocal,na=1.4,wavelength=0.52,"
+        "pixel=0.1,z_step=0.3 (µm); once, or once for each channel",
+    )
+    inputs.add_argument(
+        "--assume",
+        action="append",
+        metavar="NAME=VALUE,...",
+        help="as --optics, but only where a file does not state its own",
     )
     for kind in KINDS:
         inputs.add_argument(
@@ -208,6 +221,9 @@ def _add_psf_options(psf: argparse.ArgumentParser) -> None:
         "--vary",
         action="store_true",
         help="let it vary over the field, if the sources show that it does; needs a .fits name",
+    )
+    psf.add_argument(
+        "--bead-diameter", type=float, metavar="µM", help="take the beads' own size out of the PSF"
     )
     for name in ("saturation", "axes"):
         _add_setting(psf, name, PARAMETERS[name])

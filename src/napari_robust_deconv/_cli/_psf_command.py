@@ -16,7 +16,7 @@ from ..io._read import split_choice
 from ..io._write import output_format, write_images
 from ..pipeline._auto_psf import measure_each
 from ..pipeline._bayer import in_green, with_pattern
-from ..pipeline._headers import channel_count, voxel_in_microns, with_header_values
+from ..pipeline._headers import channel_count, in_pixels, voxel_in_microns, with_header_values
 from ..pipeline._psf_tools import is_spec, psf_from_spec, radial_profile
 from ._console import Console
 from ._inputs import read_frames, set_pixel_size
@@ -38,7 +38,9 @@ def save_psf(arguments: Namespace) -> int:
             if is_spec(name):
                 psf, rows = _model(name, options)
             else:
-                psf, rows = _measured(name, settings, options, arguments.vary)
+                psf, rows = _measured(
+                    name, settings, options, arguments.vary, arguments.bead_diameter
+                )
         if kind == "zarr":
             from ..io.zarr._write import ZarrOutput, write_zarr
 
@@ -62,12 +64,17 @@ def _model(text: str, options: Options) -> tuple[ImageFile, Rows]:
 
 
 def _measured(
-    name: str, settings: Settings, options: Options, vary: bool
+    name: str, settings: Settings, options: Options, vary: bool, diameter: float | None
 ) -> tuple[ImageFile, Rows]:
     part = f"{name}[{options.hdu}]" if options.hdu else name
     frames = read_frames([part], settings, options, None)
     settings = with_header_values(with_pattern(settings, frames), frames)
-    measured = measure_each([in_green(frame, settings) for frame in frames], settings, vary)
+    measured = measure_each(
+        [in_green(frame, settings) for frame in frames],
+        settings,
+        vary,
+        in_pixels(diameter, frames[0]),
+    )
     image, psfs = frames[0], [typical(found.psf) for _, found in measured]
     if len(psfs) != channel_count(image) and channel_count(image) > 1:
         raise ValueError("one file cannot hold a PSF for each channel and frame; use --psf auto")

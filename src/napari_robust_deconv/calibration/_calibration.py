@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from itertools import zip_longest
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from ..data._result import Noise
 from ..data._varying_psf import Psf, VaryingPsf
 from ..operators._resample import on_scene_grid
 from ._background import BackgroundMesh
-from ._camera import Camera
+from ._camera import NAMES, Camera
 from ._defects import Defects
 from ._variance_map import VarianceMap, read_map
 
@@ -65,6 +65,14 @@ class Calibration:
     processing: str = ""
     #: The frames that show nothing of the scene, and are ignored.
     blank: tuple[int, ...] = ()
+
+    @classmethod
+    def idle(cls, frames: int, ndim: int) -> Calibration:
+        """For a channel that is not restored."""
+        noise = Noise(0.0, 1.0, 0.0, 0.0, dict.fromkeys((*NAMES, "background"), "not needed"))
+        parts: Any = noise, BackgroundMesh.flat(0, ndim), np.ones((1,) * ndim, np.float32), np.inf
+        noises, skies, psfs, levels = ((part,) * frames for part in parts)
+        return cls(noises, skies, psfs, levels, ((0,) * ndim,), defects=(Defects(),) * frames)
 
     @property
     def field_psfs(self) -> tuple[Psf, ...]:

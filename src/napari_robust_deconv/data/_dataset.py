@@ -55,6 +55,7 @@ class DataSet:
         colour_axis: int | None = None,
         names: Sequence[str] = (),
         warps: Sequence[Warp | None] = (),
+        idle: Sequence[bool] = (False,),
     ) -> None:
         frames, listed, psfs = as_frames(image), is_list_of_arrays(image), read_psfs(psf)
         largest = np.max([frame.shape for frame in frames], axis=0).tolist()
@@ -90,6 +91,8 @@ class DataSet:
         order = [sorted(self.space_axes).index(a) for a in self.space_axes]
         rows = (of_channel("psf", [p.transpose(order) for p in psfs], c, *counts) for c in channels)
         self.psfs = [tuple(row) * (self.frame_count // len(row)) for row in rows]
+        #: The channels that are left as they are.
+        self.idle = {c for c in channels if all(of_channel("psf", idle, c, *counts))}
         if len(blurred) == 3 and self.space[0] == 1 and settings.boundary == "open":
             self._drop_depth()
         self.frame_space = tuple(self.frame_shape[a] for a in self.space_axes)

@@ -180,6 +180,8 @@ def _checked(name: str, parameter: Parameter, value: Any) -> Any:
         if isinstance(value, str) and not parameter.choices:
             return value
         raise _refusal(name, parameter, value)
+    if isinstance(value, list | tuple) and any(isinstance(item, list | tuple) for item in value):
+        raise _refusal(name, parameter, value)
     listed = parameter.per_part or parameter.per_axis
     if listed and isinstance(value, list | tuple | np.ndarray) and np.ndim(value) == 1:
         if len(value) == 0:

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from ..data._points import Flag
 from ._atomic import replacing
 from ._image_file import FileError
 
@@ -36,9 +37,36 @@ def of_all(tables: Mapping[str, Any]) -> Any:
     from astropy.table import Column, vstack
 
     whole = vstack(list(tables.values()), metadata_conflicts="silent")
-    names = np.repeat(np.array(list(tables), str), [len(table) for table in tables.values()])
-    whole.add_column(Column(names, "input"), 0)
+    # A name in another code page than the system's could not be written.
+    names = [name.encode(errors="backslashreplace").decode() for name in tables]
+    inputs = np.repeat(np.array(names, str), [len(table) for table in tables.values()])
+    whole.add_column(Column(inputs, "input"), 0)
     return whole
+
+
+def counts_by_label(table: Any, found: np.ndarray, labels: np.ndarray) -> Any:
+    """For each of the `labels`, time and channel: its sources' count and flux.
+
+    `found` is the label of each row.
+    """
+    from astropy.table import Table
+
+    keys = [name for name in ("time", "channel", "channel_name") if name in table.colnames]
+    seen = np.asarray(table["flags"] & Flag.ABSENT == 0) & np.isin(found, labels)
+    parts = np.array(table[keys]) if keys else np.zeros(len(table))
+    rows = []
+    for part in np.unique(parts):
+        own = seen & (parts == part)
+        place = np.searchsorted(labels, found[own])
+        sums = [
+            np.bincount(place, w, len(labels))
+            for w in (None, table["flux"][own], table["flux_err"][own] ** 2)
+        ]
+        rows += [
+            (label, n, flux, variance**0.5, *(part if keys else ()))
+            for label, n, flux, variance in zip(labels, *sums, strict=True)
+        ]
+    return Table(rows=rows or None, names=["label", "count", "flux", "flux_err", *keys])
 
 
 def _as_text(text: str) -> str:

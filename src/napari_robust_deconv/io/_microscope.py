@@ -11,14 +11,32 @@ from ._image_file import ImageFile
 from ._units import Step, positive
 
 _MEDIA = {"oil": 1.515, "sil": 1.405, "glyc": 1.47, "water": 1.333, "air": 1.0, "dry": 1.0}
-#: In order, since a spinning disk is also called confocal. Other modes have no PSF model.
+#: The kinds of channel that no PSF model describes, and what to call them.
+NO_MODEL = {
+    "transmitted": "transmitted light",
+    "deconvolved": "already deconvolved",
+    "sted": "STED",
+    "sim": "structured illumination",
+    "localisation": "single-molecule localisation",
+}
+_TRANSMITTED = (
+    r"(?<![a-z])(dic|bf|td|t-?pmt|esid|trans(mitted|mission)?|phase|(bright|dark)[ _-]?field)"
+    r"(?![a-z])"
+)
+#: In order, since a spinning disk is also called confocal.
 _MODALITIES = {
+    "transmitted": rf"{_TRANSMITTED}|(phase|di)contrast",
+    "sted": r"\bsted\b",
+    "sim": r"structured_?illumination|\bsim\b",
+    "localisation": r"palm|storm|singlemolecule",
     "two_photon": r"(multi|two)_?photon",
     "spinning_disk": r"spinning_?dis[kc]",
     "light_sheet": r"light_?sheet|spim",
     "confocal": r"confocal",
-    "widefield": r"wide_?field",
+    "widefield": r"wide_?field|tirf|totalinternal",
 }
+#: Where OME and Zeiss say what kind a channel is.
+MODE_NAMES = ("AcquisitionMode", "ContrastMethod", "IlluminationType")
 #: A pixel below this (µm) is smaller than any microscope's, so it stands for "not calibrated".
 _SMALLEST_PIXEL = 1e-5
 
@@ -67,6 +85,10 @@ def set_steps(image: ImageFile, steps: dict[str, Step | None], source: str) -> N
 
 def set_channels(image: ImageFile, channels: Sequence[Channel]) -> None:
     """Fill in names, colours and optics. With the wrong count, only what all share is kept."""
+    for channel in channels:
+        # Programs often state the fluorescence path's mode for a transmitted-light channel too.
+        if re.search(_TRANSMITTED, channel.name or "", re.I) and not positive(channel.wavelength):
+            channel.modality = "transmitted"
     fits = len(channels) == image.channel_count
     if fits and all(channel.name for channel in channels):
         image.channel_names = tuple(str(channel.name) for channel in channels)

@@ -13,6 +13,12 @@ from ._opening import reading
 from ._read import format_of
 
 _LARGEST_TEXT = 2**28
+_CELL = r'(?:^|[,;\t])[# ]*"?{} *"?(?:[,;\t]|\s*$)'
+_NAMES = "|".join(
+    [f"^(?=.*{_CELL.format(a)})(?=.*{_CELL.format(b)})" for a, b in ("xy", ("ra", "dec"))]
+    + [r"^#\s*(?:(?:id|z|y|x|ra|dec)(?: +|\s*$)){2,}$"]
+)
+_NO_ROW = r'#|"?sep=.|[,;\s]*$|"?(total|sum|mean|average)\b'
 
 
 def read_positions(path: Path) -> dict[str, np.ndarray]:
@@ -67,7 +73,13 @@ def _text(path: Path) -> str:
 
 def _delimited(text: str) -> list[tuple[str, list[str]]]:
     lines = [line for line in text.splitlines(keepends=True) if line.strip()]
-    lines = [line for line in lines if not re.match(r'#|"?sep=.', line.lstrip())]
+    # The names may stand in a comment, or under a title.
+    names_at = (n for n, line in enumerate(lines) if re.search(_NAMES, line[:1000], re.I))
+    if (start := next(names_at, None)) is not None:
+        lines = [lines[start].lstrip("# "), *lines[start + 1 :]]
+    lines = [line for line in lines if not re.match(_NO_ROW, line.lstrip(), re.I)]
+    if max(map(len, lines), default=0) > csv.field_size_limit():
+        raise ValueError("not a table of positions: a line is too long")
     if not lines:
         raise ValueError("the table is empty")
     sign = max("\t;,", key=lines[0].count)
@@ -102,5 +114,7 @@ def _numbers(name: str, cells: list[Any]) -> np.ndarray:
         try:
             numbers[row] = float(cell.replace("−", "-") if isinstance(cell, str) else cell)
         except (TypeError, ValueError):
-            raise ValueError(f"{name} in row {row + 1} is {cell!r}, which is no number") from None
+            raise ValueError(
+                f"{name} in row {row + 1} is {str(cell)[:40]!r}, which is no number"
+            ) from None
     return numbers

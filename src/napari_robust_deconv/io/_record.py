@@ -17,7 +17,8 @@ _MOST_NOISE_MODELS = 16
 
 def outcome_of(result: Result) -> dict[str, Any]:
     noise = [asdict(model) for model in each(result.noise)]
-    facts = {"lam": result.lam, "converged": result.converged, "noise": noise}
+    facts: dict[str, Any] = {"lam": result.lam, "converged": result.converged, "noise": noise}
+    facts |= result._products.used if result._products else {}
     return facts | {"advice": list(result.advice), "resolution": result.resolution}
 
 
@@ -29,7 +30,7 @@ def make_record(
     """A settings document, so that a result can stand in for a settings file."""
     values = dict(settings)
     read_from = values.pop("read_from", None)
-    kept = ("lam", "converged", "noise", "advice", "resolution")
+    kept = ("lam", "converged", "noise", "advice", "resolution", "psf_description", "optics")
     facts = {key: outcome[key] for key in kept if key in outcome}
     if len(facts.get("noise", ())) > _MOST_NOISE_MODELS:
         del facts["noise"]

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Generator
+from collections.abc import Generator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from ..data._result import finish
 from ..data._varying_psf import Psf, VaryingPsf, as_stack, each_kernel, typical
 from ..data._warnings import warn
+from ..optics._beads import without_bead
 from ..optics._grid import Shape, array_shape, centred_box, normalised, pixel_offsets
 from ..optics._profile import variation, widths
 from ..sources._spots import Spots
@@ -97,6 +98,7 @@ def measure(
     mask: ArrayLike | None = None,
     shape: Shape = None,
     vary: bool = False,
+    bead_diameter: float | Sequence[float] | None = None,
 ) -> MeasuredPsf:
     """Measure the PSF from the stars or beads in one plane (Y X) or one stack (Z Y X).
 
@@ -117,13 +119,15 @@ def measure(
     vary
         Let the PSF's width, ellipticity and lopsidedness change with position, as far as the
         sources show. That takes at least 9 of them, and 18 for corners that differ from the middle.
+    bead_diameter
+        In pixels: one number, or one for each axis. The beads' own size is taken out of the PSF.
 
     Raises
     ------
     ValueError
         If no source is usable. The message says what was found and what to do.
     """
-    return finish(measure_steps(image, points, saturation, mask, shape, vary))
+    return finish(measure_steps(image, points, saturation, mask, shape, vary, bead_diameter))
 
 
 def measure_steps(
@@ -133,6 +137,7 @@ def measure_steps(
     mask: ArrayLike | None,
     shape: Shape = None,
     vary: bool = False,
+    bead_diameter: float | Sequence[float] | None = None,
 ) -> Generator[None, None, MeasuredPsf]:
     """`measure`, yielding often so that the caller can stop it."""
     data: Any = image if hasattr(image, "shape") and hasattr(image, "dtype") else np.asarray(image)
@@ -158,6 +163,9 @@ def measure_steps(
 
     box = wanted or _useful_shape(psf, widths(psf)[1])
     measured: Psf = fit.across_field(box[-psf.ndim :]) if vary else psf
+    if bead_diameter is not None:
+        diameter = _checked_diameter(bead_diameter, data.ndim, widths(psf)[1])
+        measured = each_kernel(measured, lambda each: without_bead(each, diameter))
     fwhm, fwhm_axes = widths(typical(measured)[None] if lone_plane else typical(measured))
     measured = each_kernel(measured, lambda each: normalised(centred_box(each, box[-psf.ndim :])))
 
@@ -196,6 +204,21 @@ def check_image(data: Any) -> None:
             "Measure from one plane or channel.",
             "it has fewer than 5 planes",
         )
+
+
+def _checked_diameter(given: ArrayLike, ndim: int, seen: tuple[float, ...]) -> np.ndarray:
+    diameter = np.ravel(given).astype(float)
+    if len(diameter) not in (1, ndim) or not np.all((diameter >= 0) & np.isfinite(diameter)):
+        raise ValueError(
+            f"bead_diameter must be a size in pixels, or one for each axis; found {given!r}."
+        )
+    diameter = np.broadcast_to(diameter, ndim)[-len(seen) :]
+    if np.any(diameter > 1.2 * np.array(seen)):
+        raise ValueError(
+            f"Beads {diameter[-1]:.1f} pixels across leave no PSF to measure in images "
+            f"{seen[-1]:.1f} pixels wide. Check the diameter's unit, or use smaller beads."
+        )
+    return diameter
 
 
 def _checked_points(points: ArrayLike, shape: tuple[int, ...]) -> np.ndarray:

@@ -27,7 +27,10 @@ class Operator(Protocol):
         """The diagonal of Aᵀ diag(y) A; only close, where frames are resampled."""
 
     def psf_at(self, frame: int, position: np.ndarray) -> np.ndarray:
-        """The response of `frame`, centred, to a point at `position` in `grid.space`."""
+        """The response of `frame`, centred, to a point at `position` in `grid.space`.
+
+        For rows of positions there is one each, unless it is the same everywhere.
+        """
 
     def to_frame(self, frame: int, positions: np.ndarray) -> np.ndarray:
         """Where (n, ndim) `positions` in `grid.space` fall on the pixels of `frame`."""

@@ -180,7 +180,8 @@ class Resampled:
         return total
 
     def psf_at(self, frame: int, position: np.ndarray) -> np.ndarray:
-        return self._blurs[frame].psf_at(0, self.to_frame(frame, np.asarray(position)[None])[0])
+        places = self.to_frame(frame, np.atleast_2d(position))
+        return self._blurs[frame].psf_at(0, places.reshape(np.shape(position)))
 
     def to_frame(self, frame: int, positions: np.ndarray) -> np.ndarray:
         return self._warps[frame](positions)

@@ -159,8 +159,12 @@ class _Expansion:
         self._by_planes = psf.ndim > 1 and all(len(line) == 1 for line in terms.nodes[1:])
 
     def psf_at(self, position: np.ndarray) -> np.ndarray:
-        weights = self._terms.weights_on(list(np.reshape(position, (-1, 1))), slice(None))
-        return np.tensordot(weights.ravel(), self._terms.kernels, 1)
+        terms, rows = self._terms, np.atleast_2d(position)
+        shares = np.ones((len(rows), 1), np.float32)
+        for hats in map(hat_weights, terms.nodes, rows.T):
+            shares = (shares[:, :, None] * hats[:, None]).reshape(len(rows), -1)
+        weights = shares @ terms.weights.reshape(shares.shape[1], -1)
+        return np.tensordot(weights.reshape(*np.shape(position)[:-1], -1), terms.kernels, 1)
 
     def forward(self, x: np.ndarray) -> np.ndarray:
         grid = self._grid

@@ -16,10 +16,12 @@ _STEP = 0.5
 _SLIGHT = 0.3
 
 
-def through_stack(model: Callable[..., np.ndarray], given: Mapping[str, Any], planes: int) -> Psf:
+def through_stack(
+    model: Callable[..., np.ndarray], given: Mapping[str, Any], planes: int, outwards: bool = False
+) -> Psf:
     """`given["depth"]` is that of the middle plane, or of the first and the last.
 
-    Without it, the first plane is at the coverslip.
+    Without it, the first plane is at the coverslip; or the last, if the stack runs `outwards`.
     """
     depths = np.ravel(given.get("depth", 0.0))
     if len(depths) > 2:
@@ -36,11 +38,13 @@ def through_stack(model: Callable[..., np.ndarray], given: Mapping[str, Any], pl
         # The focus moves through the sample by less than the stage does, if its index is lower.
         travel = (planes - 1) * finite("voxel", given["voxel"][0]) * lens.sample / lens.immersion
         first = depths[0] - travel / 2 if "depth" in given else 0.0
-        depths = np.array([first, first + travel])
+        depths = np.array([first, first + travel])[:: -1 if outwards else 1]
+    # The tail of the aberration points the other way in a stack that runs towards the coverslip.
+    step = -1 if depths[1] < depths[0] else 1
 
     def kernel_at(position: np.ndarray) -> np.ndarray:
         depth = max(float(np.interp(position[0], [0, planes - 1], depths)), 0.0)
-        return model(**{**given, "depth": depth})
+        return model(**{**given, "depth": depth})[::step]
 
     middle = kernel_at(np.array([(planes - 1) / 2]))
     light = given.get("wavelength") or given["excitation"]

@@ -110,7 +110,7 @@ def build_model(
     if "voxel" in arguments and image_shape is not None:
         arguments = _for_image(name, arguments, image_shape)
         if "sample_index" in arguments and len(image_shape) == np.size(arguments["voxel"]) == 3:
-            return through_stack(function, arguments, image_shape[0])
+            return through_stack(function, arguments, image_shape[0], "towards_coverslip" in known)
     return np.asarray(function(**arguments))
 
 

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..data._settings import Settings
-from ..data._varying_psf import Psf, typical
+from ..data._varying_psf import typical
 from ..data._warnings import collected, note, warn
 from ..io._image_file import ImageFile
 from ..measure._measure import MeasuredPsf, NoUsableSource, measure
@@ -20,10 +20,12 @@ from ..measure._trust import MANY
 from ..objective._psf_error import USUAL_PSF_ERROR
 from ..optics._profile import widths
 from ._headers import channel_count, voxel_in_microns
+from ._optics import why_left_alone
 from ._stated_psf import Lacking, StatedPsf, seeing, stated_psf
 
 #: In the description of a PSF that the file implies.
 NOT_MEASURED = "not measured"
+LEFT_ALONE = "none; it is left as it is"
 #: The relative error of a PSF from another frame.
 _BORROWED = 0.15
 #: No objective blurs a point over this many µm and pixels at once.
@@ -49,25 +51,35 @@ class _Scene:
     mask: Any
     saturation: float | None
 
-    def measure(self, vary: bool) -> MeasuredPsf:
-        return measure(self.data, saturation=self.saturation, mask=self.mask, vary=vary)
+    def measure(self, vary: bool, bead: Any = None) -> MeasuredPsf:
+        return measure(
+            self.data, saturation=self.saturation, mask=self.mask, vary=vary, bead_diameter=bead
+        )
 
 
 class AutomaticPsf(NamedTuple):
     description: str
-    psf: Psf
+    #: None leaves the channel as it is.
+    psf: Any
     #: Its relative error, where that is more than usual.
     error: float = 0.0
 
 
-def automatic_psfs(frames: list[ImageFile], settings: Settings) -> list[AutomaticPsf]:
-    """One for each frame of each channel."""
+def automatic_psfs(
+    frames: list[ImageFile], settings: Settings, guess_kind: bool = True, only: int | None = None
+) -> list[AutomaticPsf]:
+    """One for each frame of each channel, or of `only` one."""
     found = []
-    for _, group in itertools.groupby(_scenes(frames, settings), lambda scene: scene.channel):
+    for channel, group in itertools.groupby(_scenes(frames, settings), lambda scene: scene.channel):
         scenes, own = list(group), list[AutomaticPsf | ValueError]()
+        if only not in (None, channel):
+            continue
+        if why := why_left_alone(frames[0], channel):
+            found += [AutomaticPsf(f"{scenes[0].label}{LEFT_ALONE}, as {why}", None)] * len(scenes)
+            continue
         for scene in scenes:
             try:
-                own.append(_automatic(scene))
+                own.append(_automatic(scene, guess_kind))
             except ValueError as error:
                 own.append(error)
         known = [each for each in own if isinstance(each, AutomaticPsf)]
@@ -83,21 +95,21 @@ def automatic_psfs(frames: list[ImageFile], settings: Settings) -> list[Automati
 
 
 def measure_each(
-    frames: list[ImageFile], settings: Settings, vary: bool
+    frames: list[ImageFile], settings: Settings, vary: bool, bead: Any = None
 ) -> list[tuple[str, MeasuredPsf]]:
     """As `automatic_psfs`, but from whatever sources there are, with a warning if in doubt."""
     measured = []
     for scene in _scenes(frames, settings):
         try:
-            found = scene.measure(vary)
+            found = scene.measure(vary, bead and bead[-scene.data.ndim :])
         except ValueError as error:
             raise ValueError(f"{scene.label}{error}") from error
         measured.append((scene.label + found.summary().removeprefix("PSF "), found))
     return measured
 
 
-def _automatic(scene: _Scene) -> AutomaticPsf:
-    stated = stated_psf(scene.file, scene.channel, scene.data.shape)
+def _automatic(scene: _Scene, guess_kind: bool) -> AutomaticPsf:
+    stated = stated_psf(scene.file, scene.channel, scene.data.shape, guess_kind)
     found, otherwise = None, "load a PSF file"
     with collected() as said:
         try:
@@ -126,7 +138,7 @@ def _automatic(scene: _Scene) -> AutomaticPsf:
 def _simple_model(found: MeasuredPsf) -> AutomaticPsf:
     error = round(USUAL_PSF_ERROR + found._error / 2, 2)
     note(
-        f"The stars give only the PSF's width, as {found.doubt}. A Moffat model was used, with "
+        f"The sources give only the PSF's width, as {found.doubt}. A Moffat model was used, with "
         "a larger psf_error."
     )
     text = f"Moffat of FWHM {found.fwhm:.2f} px, from {len(found.sources)} sources; error {error:g}"
@@ -149,7 +161,7 @@ def _scenes(frames: list[ImageFile], settings: Settings) -> Iterator[_Scene]:
     for frame in frames:
         if frame.axes_guessed and frame.header is not None and "Z" in frame.axes:
             frame.axes = frame.axes.replace("Z", "C")
-            frame.notes.append("Each plane of the cube has its own PSF; --axes ZYX makes it 3-D.")
+            frame.notes.append("Each plane of the cube has its own PSF; set axes to ZYX for 3-D.")
     axes, shape = frames[0].axes, frames[0].data.shape
     channel_axes = [axis for axis, letter in enumerate(axes) if letter == "C"]
     depth = shape[axes.index("F")] if "F" in axes else 1

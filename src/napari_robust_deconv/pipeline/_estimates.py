@@ -10,11 +10,12 @@ import numpy as np
 
 from ..calibration._calibrate import calibrate
 from ..calibration._calibration import Calibration
+from ..calibration._frame import NoUsablePixel
 from ..data._dataset import DataSet, Scene
-from ..data._result import Steps, T, within
+from ..data._result import GcvCurve, Steps, T, within
 from ..data._settings import Settings
 from ..data._varying_psf import Psf
-from ..data._warnings import note
+from ..data._warnings import note, warn
 from ..methods._refine import refine
 from ..methods._scene import tune
 from ..methods._tuning import Tuning
@@ -45,6 +46,17 @@ class Estimates:
         return self._typical[channel]
 
     def calibration(self, dataset: DataSet, scene: Scene) -> Steps[Calibration]:
+        if scene.channel not in dataset.idle:
+            try:
+                return (yield from self._calibration(dataset, scene))
+            except NoUsablePixel:
+                if len(dataset.idle) + 1 == dataset.channel_count:
+                    raise
+                warn(f"Channel {scene.channel} has no usable pixel, and is left as it is.")
+                dataset.idle.add(scene.channel)
+        return Calibration.idle(dataset.frame_count, len(dataset.space))
+
+    def _calibration(self, dataset: DataSet, scene: Scene) -> Steps[Calibration]:
         settings, known = dataset.settings_for(scene.channel), self._calibrations[scene]
         # Of lambda and beta, it matters only whether anything is rejected.
         beta = 1 if math.isfinite(settings.beta) else math.inf
@@ -86,6 +98,8 @@ class Estimates:
         With `finish`, it may hold the result of the `typical` scene.
         """
         settings = dataset.settings_for(channel)
+        if channel in dataset.idle:
+            return Tuning(0.0, GcvCurve())
         if known := self._known_tuning(settings, channel, rough):
             return known
         scene = self.typical(dataset, channel)

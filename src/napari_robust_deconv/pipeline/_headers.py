@@ -42,6 +42,16 @@ def voxel_in_microns(image: ImageFile) -> list[float | None]:
     return [image.scale[a] if a >= 0 and image.units[a] == "um" else None for a in axes]
 
 
+def in_pixels(diameter: float | None, image: ImageFile) -> list[float] | None:
+    """A bead's diameter in µm, along z, y and x."""
+    if diameter is None:
+        return None
+    step, *pixel = voxel_in_microns(image)
+    if None in pixel or (step is None and "Z" in image.axes):
+        raise ValueError("A bead's diameter in µm needs the image's pixel size, and any z step.")
+    return [diameter / (size or 1) for size in (step, *pixel)]
+
+
 def optics_of(image: ImageFile, channel: int) -> dict[str, Any]:
     """What the file says of one channel's optics."""
     count, known = channel_count(image), {}

@@ -34,6 +34,8 @@ def review(
     for scene, group in itertools.groupby(tasks, key=lambda task: task.scene):
         tiles = list(group)
         own, known = [records[task.number] for task in tiles], calibrations[scene]
+        if tiles[0].idle:
+            continue
         evidence[scene] = Evidence.total(record.evidence for record in own)
         if scene.channel not in seen:
             typical = estimates.typical(dataset, scene.channel)

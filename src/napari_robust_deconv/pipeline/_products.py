@@ -47,6 +47,8 @@ class Products:
     checksum: int | None = None
     #: For each scene that is one colour of three.
     common: Mapping[Scene, Shared] = field(default_factory=dict)
+    #: The PSFs' descriptions and the optics.
+    used: Mapping[str, Any] = field(default_factory=dict)
     #: The FWHM on each blurred axis that the image was brought to, by channel.
     widths: Widths = field(default_factory=dict)
     #: The catalogue, once made. Copies at other resolutions share it.
@@ -104,14 +106,15 @@ class Products:
         `tuned` are those that were chosen together with lambda.
         """
         given = self.dataset.resolution
+        idle = dict.fromkeys(self.dataset.idle, (0.0,) * len(self.dataset.space))
         if not isinstance(given, str):
-            return {scene.channel: given for scene in typical if given}
+            return {s.channel: idle.get(s.channel, given) for s in typical if given}
         widths = {
-            s.channel: tuned.get(s.channel) or self._supported(s, box)
+            s.channel: idle.get(s.channel) or tuned.get(s.channel) or self._supported(s, box)
             for s in typical
             if s in self.calibrations
         }
-        if widths and self.like.in_colour:
+        if widths and self.like.in_colour and not idle:
             # Colours of unlike sharpness would give every star a fringe.
             return dict.fromkeys(widths, tuple(np.max(list(widths.values()), axis=0).tolist()))
         return widths
@@ -139,7 +142,7 @@ class Products:
 
     def _together(self, scene: Scene) -> list[Scene]:
         """The scenes that are brought to a resolution as one."""
-        if self.like.in_colour and self.dataset.channel_count == 3:
+        if self.like.in_colour and self.dataset.channel_count == 3 and not self.dataset.idle:
             colours = fellows(self.dataset, scene)
             if all(colour in self.calibrations for colour in colours):
                 return colours

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import ndimage
 
 from ..data._varying_psf import Psf, VaryingPsf
 from ..data._warnings import collected, warn
 from ..io._image_file import ImageFile
+from ..io.fits._keywords import number
 from ..io.fits._psfex import PsfexModel
 from ..optics._check import prepare_psf
 
@@ -16,10 +19,18 @@ _FARTHEST = 0.75
 
 
 def on_frame(model: PsfexModel, name: str, frame: ImageFile) -> Psf:
-    """The model's coordinates are taken to be the frame's own."""
+    """The model's coordinates are the chip's: the frame's own, less any LTV offset."""
     if not {"Y", "X"} <= set(frame.axes):
         raise ValueError(f"The PSFEx model {name} needs an image with Y and X axes.")
     space = [frame.data.shape[frame.axes.index(letter)] for letter in "YX"]
+    offsets = (number(frame.header, card) if frame.header else 0 for card in ("LTV2", "LTV1"))
+    corner = -np.array([offset or 0 for offset in offsets])
+    # A model that spans no more than the cut-out was made from it.
+    spans = zip(model.axes, model.scale, strict=True)
+    if any(axis is not None and abs(span) > space[axis] for axis, span in spans):
+        model = replace(
+            model, zero=model.zero - [0 if a is None else corner[a] for a in model.axes]
+        )
     _check_match(model, name, frame, space)
 
     def kernel_at(position: np.ndarray) -> np.ndarray:

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Literal
 
 import numpy as np
 
-from ..data._axes import SPACE
+from ..data._axes import SPACE, count_of
 from ..data._settings import Settings
 from ..data._varying_psf import Psf, VaryingPsf, fingerprint
 from ..io._image_file import ImageFile
@@ -17,8 +17,9 @@ from ..io._units import positive
 from ..optics._profile import variation
 from ..optics._resample import resample
 from ..optics._spec import is_microscope, psf_from_spec
-from ._auto_psf import NOT_MEASURED, automatic_psfs
+from ._auto_psf import LEFT_ALONE, NOT_MEASURED, automatic_psfs
 from ._headers import channel_count, optics_of, voxel_in_microns
+from ._optics import NONE, why_left_alone
 
 #: A PSF's pixel size is as its file or layer states, as the user has given it, or the image's.
 PsfPixels = Literal["stated", "given", "same"]
@@ -45,6 +46,8 @@ class MatchedPsf:
     calculated: bool = False
     #: Its relative error, where that is more than usual.
     error: float = 0.0
+    #: Its channel is left as it is.
+    idle: bool = False
 
     @property
     def ndim(self) -> int:
@@ -62,16 +65,59 @@ class MatchedPsf:
 
 
 def match_psfs(
-    psfs: Sequence[ImageFile | str], frames: list[ImageFile], settings: Settings, pixels: PsfPixels
+    psfs: Sequence[ImageFile | str],
+    frames: list[ImageFile],
+    settings: Settings,
+    pixels: PsfPixels,
+    guess_kind: bool = True,
 ) -> list[MatchedPsf]:
     """One PSF for all, or one for each channel, each frame, or each frame of each channel."""
-    if "auto" in psfs:
-        if len(psfs) > 1:
-            raise ValueError("The PSF 'auto' measures every frame and channel; give it once, alone")
+
+    def automatic(only: int | None) -> list[MatchedPsf]:
+        found = automatic_psfs(frames, settings, guess_kind, only)
         return [
-            MatchedPsf(psf, line, calculated=NOT_MEASURED in line, error=error)
-            for line, psf, error in automatic_psfs(frames, settings)
+            MatchedPsf(p, line, calculated=NOT_MEASURED in line, error=e) for line, p, e in found
         ]
+
+    image, matched = frames[0], []
+    if list(psfs) == ["auto"]:
+        return _with_idle_psfs(automatic(None))
+    if not {"auto", NONE} & set(psfs):
+        return _with_idle_psfs(_given(psfs, frames, pixels))
+    if len(psfs) != image.channel_count:
+        raise ValueError(
+            f"The PSF 'auto' is given once, alone; or, like 'none', for one channel, in a list of "
+            f"one for each. There are {len(psfs)} for {image.channel_count} channel(s)."
+        )
+    for channel, psf in enumerate(psfs):
+        if psf == "auto":
+            matched += automatic(channel)
+            continue
+        own = [MatchedPsf(None, f"channel {channel}: {LEFT_ALONE}, as you asked for that")]
+        if psf != NONE:
+            own = (
+                _models(psf, frames, channel, len(psfs))
+                if isinstance(psf, str)
+                else _given([psf], frames, pixels)
+            )
+        matched += own * (len(frames) * count_of("F", image.axes, image.data.shape) // len(own))
+    return _with_idle_psfs(matched)
+
+
+def _with_idle_psfs(psfs: list[MatchedPsf]) -> list[MatchedPsf]:
+    """A channel without a PSF gets one that does nothing."""
+    if not (real := [psf for psf in psfs if psf.data is not None]):
+        cause = psfs[0].name.rpartition(", as ")[2]
+        raise ValueError(
+            f"No channel is left to restore, as {cause}. To restore it all the same, give a PSF."
+        )
+    idle = np.ones((1,) * real[0].ndim, np.float32)
+    return [replace(psf, data=idle, idle=True) if psf.data is None else psf for psf in psfs]
+
+
+def _given(
+    psfs: Sequence[ImageFile | str], frames: list[ImageFile], pixels: PsfPixels
+) -> list[MatchedPsf]:
     matched = []
     for place, psf in enumerate(psfs):
         own = frames if len(psfs) == 1 else [frames[place % len(frames)]]
@@ -93,8 +139,18 @@ def _models(text: str, frames: list[ImageFile], place: int, count: int) -> list[
     optics = [optics_of(image, channel) for channel in channels]
     if count > 1 or all(each == optics[0] for each in optics):
         optics = [optics[place * len(optics) // count]]
-    psfs = [psf_from_spec(text, voxel=voxel, optics=each, image_shape=shape) for each in optics]
+    build = partial(psf_from_spec, text, voxel=voxel, image_shape=shape)
     model = partial(MatchedPsf, name=text, calculated=is_microscope(text) and len(space) == 3)
+    alone = [why_left_alone(image, channel) for channel in channels]
+    if count == 1 and is_microscope(text) and any(alone) and len(optics) > 1:
+        return [
+            MatchedPsf(None, f"channel {c}: {LEFT_ALONE}, as {alone[c]}")
+            if alone[c]
+            else model(build(optics=optics[c]))
+            for c in channels
+            for _ in frames
+        ]
+    psfs = [build(optics=each) for each in optics]
     if len({fingerprint(psf) for psf in psfs}) == 1:
         return [model(psfs[0], remark=_variation(psfs[0]))]
     remark = ", ".join(filter(None, ["at each channel's wavelength", _variation(psfs[0])]))

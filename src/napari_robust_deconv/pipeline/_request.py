@@ -21,8 +21,11 @@ from ._bayer import as_colours, for_each_colour, in_green, is_raw, with_pattern
 from ._following import Reference
 from ._headers import channel_count, stored_shape, with_header_values
 from ._masters import KINDS, Masters, correct
+from ._optics import NONE, GivenOptics
 from ._psfs import NO_UNIT, MatchedPsf, PsfPixels, match_psfs
 from ._wcs import celestial_wcs, checked_wcs, warps_from
+
+_MOST_RECORDED = 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +51,9 @@ class Request:
     labels: Any = None
     #: The image whose pixels the positions are in, where that is another.
     first: Reference | None = None
+    optics: GivenOptics = field(default_factory=GivenOptics)
+    #: A microscope of unknown kind is taken for a widefield, and else asked about.
+    guess_kind: bool = True
     masters: Masters = field(default_factory=dict)
     #: An astropy WCS for each frame, in place of the headers'.
     wcs: Any = None
@@ -61,13 +67,19 @@ class Request:
 
     @classmethod
     def of_arrays(cls, image: Any, psf: Any, settings: Settings, **planes: Any) -> Request:
+        items = psf if isinstance(psf, list | tuple) else []
+        idle = [n for n, item in enumerate(items) if isinstance(item, str) and item == NONE]
+        psf = [item for n, item in enumerate(items) if n not in idle] if idle else psf
         frames, listed, psfs = as_frames(image), is_list_of_arrays(image), read_psfs(psf)
         if settings.axes is None:
             axes = guessed_axes(frames[0].shape, psfs)
         else:
             axes = checked_axes(settings.axes, frames[0].shape, listed)[listed:]
         images = [ImageFile(frame, axes) for frame in frames]
+        given: list[ImageFile | str]
         given = [ImageFile(typical(p), "", variation=if_varying([p])) for p in psfs]
+        for place in idle:
+            given.insert(place, NONE)
         masters = {
             kind: [ImageFile(as_array(kind, a), "") for a in (v if is_list_of_arrays(v) else [v])]
             for kind in KINDS
@@ -126,7 +138,14 @@ class Inputs:
             colour_axis=-request.colours_last if is_raw(self.settings) else None,
             names=[frame.path.name if frame.path else frame.name for frame in self.frames],
             warps=self._warps,
+            idle=[psf.idle for psf in self.psfs],
         )
+
+    @property
+    def used(self) -> dict[str, Any]:
+        """For the result's record."""
+        psfs = list(dict.fromkeys(psf.description for psf in self.psfs))[:_MOST_RECORDED]
+        return {"psf_description": psfs, "optics": self.frames[0].optics}
 
     def _given_wcs(self) -> list[Any]:
         count = len(self.frames) * count_of("F", self.axes, self.frames[0].data.shape)
@@ -208,6 +227,8 @@ def reference(request: Callable[[], Request]) -> Reference:
 def prepare(request: Request) -> Inputs:
     """No pixel of the image is read, unless a PSF is to be measured in it."""
     frames = [replace(frame, notes=list(frame.notes)) for frame in request.frames]
+    for frame in frames:
+        request.optics.apply(frame)
     settings = with_pattern(request.settings, frames)
     if request.masters:
         request = _corrected(request, frames, settings)
@@ -224,7 +245,11 @@ def prepare(request: Request) -> Inputs:
         request, frames = _in_colour(request, frames, settings)
     settings = with_header_values(settings, frames)
     psfs = psfs or match_psfs(
-        request.psfs, frames, _for_the_fit(settings, request, frames), request.psf_pixels
+        request.psfs,
+        frames,
+        _for_the_fit(settings, request, frames),
+        request.psf_pixels,
+        request.guess_kind,
     )
     for frame in frames:
         _decide_axes(frame, psfs, settings)

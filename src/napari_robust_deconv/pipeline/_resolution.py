@@ -42,6 +42,8 @@ def at_resolution(
     `scenes` are one, or red, green and blue. Light that would leave a scene is kept inside, so no
     flux is lost. The fill among its defects stays as it is.
     """
+    if not any(fwhm):
+        return [np.asarray(load(sharp.scene[region])) for sharp in scenes]
     sigma = SIGMA_PER_FWHM * np.array(fwhm)
     largest = np.max([s.points.variance[s.points.drawn != 0].max(0, initial=0) for s in scenes], 0)
     reach = GAUSSIAN_CUT * np.sqrt(sigma**2 + largest) + (len(scenes) > 1) * 3 * _HUE_WIDTH * sigma

@@ -121,7 +121,7 @@ class Run:
     @property
     def ignored(self) -> int:
         """The number of pixels that held no data, once the run has ended."""
-        scenes = len(self.dataset.scenes) // (1 if self.dataset.colour_axis is None else 3)
+        scenes = len(self.evidence) // (1 if self.dataset.colour_axis is None else 3)
         return scenes * sum(math.prod(grid.shape) for grid in self.dataset.grids) - self._used
 
     @property
@@ -291,7 +291,7 @@ class Run:
     def _share_sources(self) -> Steps[None]:
         dataset, in_colour = self.dataset, self.inputs.frames[0].in_colour
         finds = dataset.positions is None and dataset.settings.method == "auto"
-        if in_colour and finds and dataset.channel_count == 3:
+        if in_colour and finds and dataset.channel_count == 3 and not dataset.idle:
             self._common = yield from share_sources(dataset, (yield from self._tasks()))
 
     def _tune(self, rough: bool = False, finish: bool = False) -> Steps[None]:
@@ -318,7 +318,9 @@ class Run:
             s: merged(tiles, dataset.space, dataset.positions_in(s)) for s, tiles in shares.items()
         }
         like, known = self.inputs.restored(None), self._scene_calibrations()
-        return Products(dataset, arrays, points, known, like, self._checksum, self._common)
+        return Products(
+            dataset, arrays, points, known, like, self._checksum, self._common, self.inputs.used
+        )
 
     def _widths(self, sharp: Products) -> Widths:
         """Each channel's typical time point sets the resolution of all; in a cutout, its own."""

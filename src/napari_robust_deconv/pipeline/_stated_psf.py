@@ -16,6 +16,7 @@ from ..io._units import positive
 from ..optics._models import FWHM_PER_SIGMA, moffat
 from ..optics._spec import build_model, needed_by
 from ._headers import optics_of, voxel_in_microns
+from ._optics import TYPED
 
 #: Cards that hold the stars' FWHM, and their unit where their comment names none. A site's seeing
 #: monitor is left out: it knows nothing of the telescope's own blur.
@@ -28,6 +29,7 @@ _SEEING_CARDS = {
 }
 _CREDIBLE_FWHM = (1, 40)  # pixels
 _QUANTITIES = {
+    "modality": "kind of microscope",
     "na": "numerical aperture",
     "wavelength": "emission wavelength",
     "excitation": "laser wavelength",
@@ -59,15 +61,18 @@ class Lacking:
         return f"The file does not state the {words}. Give {self.model}:{values} in µm"
 
 
-def stated_psf(image: ImageFile, channel: int, shape: Sequence[int]) -> StatedPsf | Lacking:
-    """`shape` is that of the blurred axes."""
+def stated_psf(
+    image: ImageFile, channel: int, shape: Sequence[int], guess_kind: bool = True
+) -> StatedPsf | Lacking:
+    """`shape` is that of the blurred axes. With `guess_kind`, an unnamed kind is widefield."""
     optics = optics_of(image, channel)
     if image.header is not None and not optics and len(shape) == 2:
         return _from_seeing(image) or Lacking("moffat", ("fwhm",))
     model = optics.get("modality") or ("confocal" if "pinhole" in optics else "widefield")
     voxel = voxel_in_microns(image)[-len(shape) :]
     known = [*optics, *["voxel"] * (None not in voxel)]
-    if missing := tuple(name for name in needed_by(model) if name not in known):
+    needed = ("modality",) * (not guess_kind and "pinhole" not in optics) + needed_by(model)
+    if missing := tuple(name for name in needed if name not in known):
         return Lacking(model, missing)
     with collected() as assumed:
         psf = build_model(model, {}, voxel, optics, shape)
@@ -80,7 +85,8 @@ def stated_psf(image: ImageFile, channel: int, shape: Sequence[int]) -> StatedPs
         assumed.append("The file does not state the pinhole, so 1 Airy unit is assumed.")
     light = optics["excitation" if model == "two_photon" else "wavelength"]
     values = f"NA {optics['na']:g}, {1000 * light:.0f} nm"
-    text = f"{model.replace('_', ' ')} model from the file's optics ({values})"
+    whose = "the given" if image.read_from.get(TYPED) else "the file's"
+    text = f"{model.replace('_', ' ')} model from {whose} optics ({values})"
     return StatedPsf(psf, text, tuple(assumed))
 
 

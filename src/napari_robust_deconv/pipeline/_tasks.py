@@ -37,6 +37,13 @@ def make_tasks(
             region, *others = calibration.windows(region, dataset.frame_space)
             task = Task(len(tasks), scene, core, region, feather, settings, calibration, tuning)
             sources = dataset.positions_in(scene)
-            task = replace(task, weigh=weigh, others=tuple(others), sources=sources)
+            idle = scene.channel in dataset.idle
+            task = replace(
+                task,
+                weigh=None if idle else weigh,
+                idle=idle,
+                others=tuple(others),
+                sources=sources,
+            )
             tasks.append(replace(task, variance_from_weights=dataset.variance_from_weights))
     return tasks

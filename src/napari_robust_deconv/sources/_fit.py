@@ -135,7 +135,11 @@ class SourceFit:
         if len(peaks):
             distance, nearest = KDTree(peaks).query(given)
             mutual = KDTree(given).query(peaks[nearest])[1] == np.arange(len(given))
-            moved = mutual & (distance > min(GIVEN_WITHIN, 0.4 * self.fwhm.min())) & (distance < _CAPTURE)
+            moved = (
+                mutual
+                & (distance > min(GIVEN_WITHIN, 0.4 * self.fwhm.min()))
+                & (distance < _CAPTURE)
+            )
             given[moved] = self.stars.position[moved] = peaks[nearest[moved]]
 
     def refit(

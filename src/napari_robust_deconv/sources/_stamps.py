@@ -125,7 +125,7 @@ class Imager:
         # Seeing has a smooth square root, even if undersampled. Diffraction rings have not.
         core = psf[tuple(slice(max(n // 2 - 16, 0), n // 2 + 17) for n in psf.shape)]
         self._by_root = bool(_ROOT_GAIN * _aliasing(np.sqrt(core.clip(0))) < _aliasing(core))
-        self._psf, self._samples = psf, self._to_interpolate([psf])
+        self._psf, self._samples = psf, self._to_interpolate(psf[None])
         # A frame's shift may lie in its PSF.
         peak = np.array(np.unravel_index(psf.argmax(), psf.shape))
         self._shift = peak - np.array(psf.shape) // 2
@@ -135,8 +135,8 @@ class Imager:
         self._core = (LOBES + np.rint(self.fwhm).astype(int)) * self.spread
         self._wrap = operator.grid.shape == space
 
-    def _to_interpolate(self, psfs: list[np.ndarray]) -> np.ndarray:
-        samples = np.array([as_volume(psf) for psf in psfs], np.float32)
+    def _to_interpolate(self, psfs: np.ndarray) -> np.ndarray:
+        samples = _volumes(psfs)
         return np.sqrt(samples.clip(0)) if self._by_root else samples
 
     def centres(self, position: np.ndarray) -> np.ndarray:
@@ -163,9 +163,8 @@ class Imager:
 
     def samples(self, stars: Stars) -> np.ndarray:
         """The PSF of each, or one for all, ready for `stamps`."""
-        if self.operator.psf_at(self.frame, stars.position[0]) is self._psf:
-            return self._samples
-        return self._to_interpolate([self.operator.psf_at(self.frame, p) for p in stars.position])
+        psfs = self.operator.psf_at(self.frame, stars.position)
+        return self._samples if psfs is self._psf else self._to_interpolate(psfs)
 
     def stamps(
         self,
@@ -207,7 +206,7 @@ class Imager:
     def _linear(self) -> Imager:
         linear = copy(self)
         linear._by_root = False
-        linear._samples = linear._to_interpolate([self._psf])
+        linear._samples = linear._to_interpolate(self._psf[None])
         return linear
 
     def scene(self, stars: Stars) -> np.ndarray:
@@ -249,7 +248,9 @@ class BlurringImager(Imager):
             if psf is not self._psf or blur not in self._blurred:
                 box = centred_box(psf, 2 * (self._whole + np.abs(self._shift)) + 1)
                 sigmas = np.sqrt(blur) * self.fwhm / FWHM_PER_SIGMA * self.spread * across
-                self._blurred[blur] = self._to_interpolate([ndimage.gaussian_filter(box, sigmas)])
+                self._blurred[blur] = self._to_interpolate(
+                    ndimage.gaussian_filter(box, sigmas)[None]
+                )
             psfs.append(self._blurred[blur])
         return np.concatenate(psfs)
 

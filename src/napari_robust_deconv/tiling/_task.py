@@ -65,6 +65,8 @@ class Task:
     others: tuple[Region, ...] = ()
     #: Bring those frames' maps onto the core, for viewing, instead of leaving them whole.
     on_core: bool = False
+    #: Pass the pixels through as they are.
+    idle: bool = False
 
     @property
     def windows(self) -> tuple[Region, ...]:
@@ -82,7 +84,11 @@ class Task:
             sources=None if given is None else given - corner,
             **{name: load(array) for name, array in planes.items()},
         )
-        if calibration.read(observation).valid.any():
+        if self.idle:
+            data = np.asarray(observation.frames, np.float32)
+            none = np.zeros_like(data)
+            result = Result(data[0], none > 0, none, data, 0.0, calibration.noise, True, 0)
+        elif calibration.read(observation).valid.any():
             fit = restore(observation, self.settings, calibration, self.tuning, self.memo)
             result = yield from mapped(fit, self._with_cropped_snapshot)
             # The last snapshot held on to the whole fit.

@@ -15,6 +15,7 @@ from qtpy.QtWidgets import (
     QComboBox,
     QFrame,
     QLabel,
+    QPlainTextEdit,
     QPushButton,
     QScrollArea,
     QSizePolicy,
@@ -49,6 +50,23 @@ class Message(QLabel):
             self.hide()
         elif self.parent() is not None:
             self.show()
+
+
+class Notes(QPlainTextEdit):
+    """A message that scrolls where it is long, so as not to push the rest off the screen."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.setReadOnly(True)
+        self.setFixedHeight(6 * self.fontMetrics().height())
+        self.hide()
+
+    def say(self, text: str) -> None:
+        self.setPlainText(text)
+        self.setVisible(bool(text))
+
+    def text(self) -> str:
+        return self.toPlainText()
 
 
 class Section(QWidget):

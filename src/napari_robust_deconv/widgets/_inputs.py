@@ -27,7 +27,8 @@ _LETTERS = {
     **{"frame": "F", "frames": "F", "time": "T", "channel": "C", "channels": "C"},
 }
 _NOT_AN_IMAGE = re.compile(
-    r"(?<![a-z])(mask|quality|dq|weights?|wht|i?var|variance|err|outliers|residuals)(?![a-z])"
+    r"(?<![a-z])(mask|quality|dq|weights?|wht|i?var|variance|err|outliers|residuals"
+    r"|(master_?)?(bias|darks?|flats?))(?![a-z])"
 )
 
 

@@ -13,13 +13,13 @@ from qtpy.QtCore import Qt, Signal
 
 from ..data._result import GcvCurve
 
-_BLUE, _ORANGE = "#2f8fe0", "#e08a1e"
+BLUE, ORANGE = "#2f8fe0", "#e08a1e"
 
 
 class Plot(pg.PlotWidget):  # type: ignore[misc]
     """A small fixed plot in the colours of a napari theme."""
 
-    def __init__(self, across: str, up: str, height: int) -> None:
+    def __init__(self, across: str, up: str, height: int, scale: bool = False) -> None:
         super().__init__(enableMenu=False)
         self._titles = {"bottom": across, "left": up}
         self.setFixedHeight(height)
@@ -27,9 +27,17 @@ class Plot(pg.PlotWidget):  # type: ignore[misc]
         self.plotItem.setMouseEnabled(False, False)
         self.plotItem.hideButtons()
         self.plotItem.layout.setContentsMargins(2, 6, 10, 2)
-        self.plotItem.getAxis("left").setStyle(showValues=False, tickLength=0)
+        self.plotItem.getAxis("left").setStyle(showValues=scale, tickLength=-4 * scale)
+        if scale:
+            self.plotItem.getAxis("left").setWidth(62)
         for side in self._titles:
             self.plotItem.getAxis(side).enableAutoSIPrefix(False)
+
+    def set_titles(self, across: str, up: str) -> None:
+        self._titles = {"bottom": across, "left": up}
+        for side, title in self._titles.items():
+            axis = self.plotItem.getAxis(side)
+            axis.setLabel(title, **axis.labelStyle)
 
     def use_theme(self, name: str) -> None:
         theme = get_theme(name)
@@ -50,22 +58,22 @@ class GcvPlot(Plot):
     picked = Signal(float)
 
     def __init__(self) -> None:
-        super().__init__("lambda", "GCV score", 130)
+        super().__init__("lambda", "GCV, % over best", 150, scale=True)
         self.setToolTip(
             "How well each lambda predicts the data: lower is better. Click to choose a lambda."
         )
         self.setCursor(Qt.CursorShape.PointingHandCursor)
         self.curve = self.plotItem.plot(
-            pen=pg.mkPen(_BLUE, width=2),
+            pen=pg.mkPen(BLUE, width=2),
             symbol="o",
             symbolSize=5,
-            symbolBrush=_BLUE,
+            symbolBrush=BLUE,
             symbolPen=None,
         )
         self.minimum = self.plotItem.plot(
-            pen=None, symbol="t1", symbolSize=12, symbolBrush=_ORANGE, symbolPen=None
+            pen=None, symbol="t1", symbolSize=12, symbolBrush=ORANGE, symbolPen=None
         )
-        self.current = pg.InfiniteLine(pen=pg.mkPen(_ORANGE, style=Qt.PenStyle.DashLine))
+        self.current = pg.InfiniteLine(pen=pg.mkPen(ORANGE, style=Qt.PenStyle.DashLine))
         self.plotItem.addItem(self.current, ignoreBounds=True)
         self._decades = (-6.0, 2.0)
         self._lam: float | None = None
@@ -75,6 +83,9 @@ class GcvPlot(Plot):
         pairs = zip(curve.lams, curve.scores, strict=True) if curve else ()
         points = np.array([(math.log10(x), y) for x, y in pairs if x > 0 and math.isfinite(y)])
         points = points.reshape(-1, 2)
+        if len(points):
+            least = points[:, 1].min()
+            points[:, 1] = 100 * (points[:, 1] - least) / (abs(least) or 1)
         self.curve.setData(*points.T)
         self.minimum.setData(*points[np.argsort(points[:, 1])[:1]].T)
         self._decades = (points[0, 0] - 0.6, points[-1, 0] + 0.6) if len(points) else (-6, 2)
@@ -113,11 +124,11 @@ class ResidualPlot(Plot):
         super().__init__("residual / noise (line: expected)", "pixels", 120)
         self.setToolTip("With the right noise and PSF, the bars fill the line.")
         self.bars = self.plotItem.plot(
-            [0, 1], [0], stepMode="center", fillLevel=0, brush=_BLUE, pen=None
+            [0, 1], [0], stepMode="center", fillLevel=0, brush=BLUE, pen=None
         )
         x = np.linspace(-5, 5, 101)
         normal = np.exp(-(x**2) / 2) / math.sqrt(2 * math.pi)
-        self.plotItem.plot(x, normal, pen=pg.mkPen(_ORANGE, width=2))
+        self.plotItem.plot(x, normal, pen=pg.mkPen(ORANGE, width=2))
 
     def show_histogram(self, edges: np.ndarray, density: np.ndarray) -> None:
         self.bars.setData(edges, density)
@@ -129,7 +140,7 @@ class ConvergencePlot(Plot):
     def __init__(self) -> None:
         super().__init__("step", "log misfit", 100)
         self.setToolTip("How far above its final value the objective stood after each step.")
-        self.curve = self.plotItem.plot(pen=pg.mkPen(_BLUE, width=2))
+        self.curve = self.plotItem.plot(pen=pg.mkPen(BLUE, width=2))
 
     def show_history(self, history: Sequence[float]) -> None:
         excess = np.asarray(history, float) - min(history, default=0)

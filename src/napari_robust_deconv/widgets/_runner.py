@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import importlib
 import logging
 import threading
 import time
@@ -75,6 +76,9 @@ class Runner(QObject):
             self.drop()
             self._waiting = work
             return
+        # astropy hooks into the warnings when it is first imported, and so does each worker while
+        # it runs. Imported in a worker, the two would end up calling each other.
+        importlib.import_module("astropy")
         self._stop.clear()
         self._outcome, self._dropped = Outcome(stopped=True), False
         worker = self._worker = GeneratorWorker(_drive, work, self._is_wanted)

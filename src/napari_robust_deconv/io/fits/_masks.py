@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 from astropy.io.fits import Header
+from scipy import ndimage
 
 from .._image_file import Box, ImageFile
 from .._limits import central_sample
@@ -16,7 +17,11 @@ FLAG_NAMES = ("DQ", "DQMASK", "MASK", "MSK", "BPM", "BADPIX", "QUAL", "QUALITY",
 WEIGHT_NAMES = ("WHT", "WGT", "WEIGHT", "WEIGHTS", "IVAR", "INVVAR")
 
 #: Mask planes of the Rubin and Subaru pipelines that mark faults; the others mark sources.
-_FAULT_PLANES = ("BAD", "SAT", "CR", "NO_DATA", "UNMASKEDNAN")
+_FAULT_PLANES = ("BAD", "SAT", "SATURATED", "CR", "COSMIC_RAY", "NO_DATA", "UNMASKEDNAN")
+_KNOWN_PLANES = (
+    r"DETECT.*|INTRP|INTERPOLATED|.*EDGE|SUSPECT|NOT_DEBLENDED|CROSSTALK|BRIGHT_OBJECT|CLIPPED"
+    r"|REJECTED|INEXACT_PSF"
+)
 #: By instrument and detector, the bits that leave a pixel usable.
 _HARMLESS_BITS = {
     # A source; signal in the zeroth read.
@@ -40,7 +45,20 @@ def mask_flagged(image: ImageFile, name: str, flags: Any, header: Header, weight
     if weights:
         bad = ~(flags > 0)
     elif flags.dtype.kind in "iu":
-        bits = _fault_bits(header, image.header) & ~_harmless_bits(name, image.header)
+        planes = _planes(header)
+        bits = _fault_bits(planes, image.header) & ~_harmless_bits(name, image.header)
+        if unknown := [
+            p for p in planes if p not in _FAULT_PLANES and not re.fullmatch(_KNOWN_PLANES, p)
+        ]:
+            image.notes.append(
+                f"Extension {name} has planes of unknown meaning, which are not used: "
+                f"{', '.join(unknown)}. If they mark bad pixels, give those as a mask."
+            )
+        if bits == -1 and (sources := _bits_on_sources(image.data, flags)):
+            image.notes.append(
+                f"In extension {name}, the value {sources} marks the sources, so it is not used."
+            )
+            bits = ~sources
         bad = (flags & np.array(bits).astype(flags.dtype)) != 0
     else:
         bad = flags != 0
@@ -54,12 +72,40 @@ def mask_flagged(image: ImageFile, name: str, flags: Any, header: Header, weight
         image.notes.append(f"Pixels that extension {name} marks as bad are left out of the fit.")
 
 
-def _fault_bits(flag_header: Header, header: Header) -> int:
+def _planes(header: Header) -> dict[str, int]:
+    """Each named plane's value, from MP_name cards with its bit, or pairs of MSKN and MSKM."""
+    planes = {}
+    for key, value in header.items():
+        if key.startswith("MP_") and isinstance(value, int) and 0 <= value < 63:
+            planes[key[3:]] = 1 << value
+        elif key.startswith("MSKN") and isinstance(mask := header.get(f"MSKM{key[4:]}"), int):
+            planes[str(value).strip().upper()] = mask % 2**63
+    return planes
+
+
+def _bits_on_sources(data: Any, flags: Any) -> int:
+    """The bits that cover the bright patches with their faint rims, as no fault does."""
+    if flags.shape != data.shape:
+        return 0
+    values, marks = (central_sample(a, a.ndim - 2) for a in (data, flags))
+    values = ndimage.median_filter(np.nan_to_num(values).astype(np.float32), 3, axes=(-2, -1))
+    height = values - np.median(values)
+    noise = float(np.median(np.abs(height)))
+    cores, rims = marks[height > 30 * noise], marks[(height > 8 * noise) & (height < 30 * noise)]
+    if min(cores.size, rims.size) < 10:
+        return 0
+    bits = (1 << n for n in range(8 * flags.dtype.itemsize - 1))
+    return sum(
+        b
+        for b in bits
+        if min(np.mean(cores & b > 0), np.mean(rims & b > 0)) > 0.9 > 2 * np.mean(marks & b > 0)
+    )
+
+
+def _fault_bits(planes: dict[str, int], header: Header) -> int:
     """The bits that mean a bad pixel: all, unless the file says otherwise."""
-    planes = {key[3:]: bit for key, bit in flag_header.items() if key.startswith("MP_")}
     if planes:
-        bits = [planes.get(plane) for plane in _FAULT_PLANES]
-        return sum({1 << bit for bit in bits if isinstance(bit, int) and 0 <= bit < 63})
+        return sum({planes.get(plane, 0) for plane in _FAULT_PLANES})
     if str(header.get("TELESCOP")).strip() == "JWST":
         return 1
     serious = header.get("SDQFLAGS")

@@ -91,6 +91,8 @@ def _model(cards: Mapping[str, Any]) -> PsfexModel:
     variables = range(1, int(cards["POLNAXIS"]) + 1)
     groups = np.array([int(cards[f"POLGRP{i}"]) for i in variables], int)
     degrees = [int(cards[f"POLDEG{group}"]) for group in groups]
+    if len(degrees) > 4 or not all(0 <= degree <= 20 for degree in degrees):
+        raise ValueError(f"the PSFEx model has the degrees {degrees[:8]}, which no real one has")
     # The first variable's power changes fastest. Each group's powers sum to at most its degree.
     every = (p[::-1] for p in itertools.product(*(range(d + 1) for d in reversed(degrees))))
     powers = [p for p in every if all((groups[:, None] == groups) @ np.array(p, int) <= degrees)]

@@ -10,7 +10,15 @@ from xml.etree import ElementTree
 import tifffile
 
 from .._image_file import ImageFile
-from .._microscope import Channel, colour_of, index_of, modality_in, set_channels, set_steps
+from .._microscope import (
+    MODE_NAMES,
+    Channel,
+    colour_of,
+    index_of,
+    modality_in,
+    set_channels,
+    set_steps,
+)
 from .._units import Step, in_our_units
 
 #: A plain resolution tag that gives larger pixels (µm) is a printer's dots per inch.
@@ -79,7 +87,7 @@ def _ome_channels(root: ElementTree.Element, element: ElementTree.Element) -> li
         Channel(
             name=channel.get("Name"),
             colour=colour(channel.get("Color", "")),
-            modality=modality_in(channel.get("AcquisitionMode")),
+            modality=modality_in([channel.get(name) for name in MODE_NAMES]),
             wavelength=nanometres(channel, "EmissionWavelength"),
             excitation=nanometres(channel, "ExcitationWavelength"),
             na=lens.get("LensNA"),
@@ -141,10 +149,16 @@ def _imagej_channel(facts: dict[str, Any], n: int, count: int) -> Channel:
     """Fiji keeps a Zeiss file's metadata in the image's Info, as lines of "key #n = value"."""
     lines = re.findall(r"^Information\|(.+?)(?: #\d+)? = (.*?)\r?$", str(facts.get("Info")), re.M)
 
+    modes = [value for name, value in lines if name == "Image|Channel|AcquisitionMode"]
+    scanned = ["LaserScanning" in mode for mode in modes]
+
     def stated(key: str, shared: bool = False) -> str | None:
         values = [value for name, value in lines if name == key]
-        # With another count, channels were removed or some have no value: whose is whose?
         wanted, place = (1, 0) if shared else (count, n)
+        if not shared and len(modes) == count and len(values) == sum(scanned) != count:
+            # Only a scanned channel has a detection range, and so a wavelength.
+            return values[sum(scanned[:n])] if scanned[n] else None
+        # With another count, channels were removed or some have no value: whose is whose?
         return values[place] if len(values) == wanted else None
 
     tables = facts.get("LUTs", ())

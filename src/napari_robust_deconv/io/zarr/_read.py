@@ -106,11 +106,15 @@ def _pyramid(node: Any, role: str, name: str, ours: Mapping[str, Any]) -> Pyrami
         multiscale = _ome(node)["multiscales"][0]
         arrays = [node[dataset["path"]] for dataset in multiscale["datasets"]]
         sizes, start = np.ones(arrays[0].ndim), np.zeros(arrays[0].ndim)
-        for owner in (multiscale["datasets"][0], multiscale):
-            for move in owner.get("coordinateTransformations", ()):
+        # From version 0.6, the image's own transformations lead on to other systems.
+        for owner in (
+            multiscale["datasets"][0],
+            *[multiscale] * ("coordinateSystems" not in multiscale),
+        ):
+            for move in _moves(owner.get("coordinateTransformations", ())):
                 sizes = sizes * move.get("scale", 1)
                 start = start * move.get("scale", 1) + move.get("translation", 0)
-        listed = multiscale.get("axes", "tczyx")  # fixed before version 0.3
+        listed = _axes(multiscale)
         described = [{"name": axis} if isinstance(axis, str) else axis for axis in listed]
     first = arrays[0]
     if first.dtype.kind not in "biuf":
@@ -152,6 +156,23 @@ def _pyramid(node: Any, role: str, name: str, ours: Mapping[str, Any]) -> Pyrami
     if not hasattr(node, "shape"):
         set_channels(image, [_channel(c) for c in _ome(node).get("omero", {}).get("channels", ())])
     return image
+
+
+def _moves(transformations: Any) -> list[Any]:
+    nested = (
+        _moves(m["transformations"]) if "transformations" in m else [m] for m in transformations
+    )
+    return [move for moves in nested for move in moves]
+
+
+def _axes(multiscale: Mapping[str, Any]) -> Any:
+    """Fixed before version 0.3; from 0.6, those of the system that the finest level maps to."""
+    if not (systems := multiscale.get("coordinateSystems")):
+        return multiscale.get("axes", "tczyx")
+    moves = multiscale["datasets"][0].get("coordinateTransformations") or [{}]
+    output = moves[0].get("output")
+    name = output.get("name") if isinstance(output, Mapping) else output
+    return next((system for system in systems if system.get("name") == name), systems[0])["axes"]
 
 
 def _channel(facts: Mapping[str, Any]) -> Channel:

@@ -14,8 +14,9 @@ from qtpy.QtWidgets import QApplication, QFileDialog
 from ...io._catalogue import write_catalogue
 from ...io._image_file import ImageFile
 from ...io._read import format_of, stem
-from ...io._settings_file import load_settings, save_settings
+from ...io._settings_file import load_with_options, save_settings
 from ...pipeline._open import ENDINGS, restored_name
+from ...pipeline._optics import GivenOptics
 from ...pipeline._save import Destination
 from .._fields import LayerBox
 from .._inputs import pixels
@@ -51,6 +52,7 @@ class Actions:
             (c.python_button, self._copy_python),
             (c.command_button, self._copy_command),
             (c.catalogue_button, self._save_catalogue),
+            (c.counts_button, self._save_counts),
         ):
             button.changed.connect(self._reported(action))
 
@@ -111,7 +113,7 @@ class Actions:
         )
         if not path:
             return None
-        save_settings(path, settings)
+        save_settings(path, settings, self._controls.options())
         return f"Saved the settings to {path}."
 
     def _load(self) -> str | None:
@@ -120,7 +122,9 @@ class Actions:
         path, _ = QFileDialog.getOpenFileName(parent, "Load settings", "", kinds)
         if not path:
             return None
-        self._controls.load(load_settings(path))
+        settings, options = load_with_options(path)
+        self._controls.load(settings)
+        self._controls.optics.load(GivenOptics.of_options(options), options.get("psf", []))
         return f"Loaded the settings from {path}."
 
     def _save_catalogue(self) -> str | None:
@@ -129,11 +133,19 @@ class Actions:
         table = remaining(layer.metadata[TABLE_KEY], layer.features)
         return _ask_for_catalogue(self._controls.catalogue_button.native, table)
 
+    def _save_counts(self) -> str | None:
+        self._report.counts.count(self._report.table.layer, self._controls.labels.value)
+        if (counts := self._report.counts.counts) is None:
+            raise ValueError(
+                "Counts need a run that finds sources, and a Labels layer on its image."
+            )
+        return _ask_for_catalogue(self._controls.counts_button.native, counts)
+
     def _copy_python(self) -> str:
         job = self._job()
         if job.holds_psfs:
             holder = self._viewer.layers[job.request.frames[0].name]
-            holder.metadata[PSFS_KEY] = [psf.values() for psf in job.inputs.psfs]
+            holder.metadata[PSFS_KEY] = ["none" if p.idle else p.values() for p in job.inputs.psfs]
         _copy(as_python(job, self._controls.memory_limit()))
         return "Copied. Paste it into napari's console."
 
@@ -182,6 +194,16 @@ def ask_where_to_save(parent: Any, image: ImageFile) -> Destination | None:
         path = path.with_name(stem(path) + ENDINGS[kind])
     # The dialog has asked before replacing the file that it named, but no other.
     return Destination(path, path == Path(text), kind == "imagej" and format_of(path) == "tiff")
+
+
+def ask_for_picture(parent: Any) -> tuple[Path, bool] | None:
+    """The name, and whether the dialog has asked about replacing it."""
+    text, _ = QFileDialog.getSaveFileName(parent, "Save picture", "picture.png", "PNG (*.png)")
+    return (
+        (Path(text if Path(text).suffix else f"{text}.png"), bool(Path(text).suffix))
+        if text
+        else None
+    )
 
 
 def _copy(text: str) -> None:

@@ -8,26 +8,28 @@ from pathlib import Path
 from typing import Any
 
 from magicgui.types import FileDialogMode
-from magicgui.widgets import CheckBox, ComboBox, FileEdit, LineEdit, PushButton, Widget
+from magicgui.widgets import CheckBox, ComboBox, FileEdit, LineEdit, PushButton, Slider, Widget
 from napari.layers import Image, Labels, Points, Shapes
 
 from ...data._axes import count_of
 from ...data._settings import DEFAULTS, PARAMETERS, Settings
 from ...io._image_file import ImageFile
 from ...io._settings_file import FROM_DATA
-from ...pipeline._headers import channel_count, with_header_values
+from ...pipeline._headers import channel_count, voxel_in_microns, with_header_values
+from ...pipeline._masters import KINDS
 from ...pipeline._psfs import PsfPixels
-from ...pipeline._request import Request
+from ...pipeline._request import Request, reference
 from ...pipeline._stated_psf import Lacking
 from .._channels import channel_axis, fellows, joined, look_like_channels
 from .._fields import AUTOMATIC, LayerBox, NumberField, ResolutionField
 from .._inputs import as_image, file_facts, likely_axes, likely_image, likely_psf
 from .._sliders import keep_sliders_off
 from .._view import points_in
-from ._job import POWERS, Job, Measured, as_frame, make_job
-from ._output import is_preview
+from ._job import POWERS, Job, Measured, Origin, as_frame, make_job
+from ._optics_panel import OpticsPanel
+from ._output import is_comparable, is_preview
 from ._parts import PartList
-from ._questions import Answers, Questions
+from ._split import STEPS
 
 EVERYTHING, THIS_VIEW = "Everything", "This view only"
 #: The settings that a file's header may give.
@@ -66,7 +68,7 @@ class Controls:
             text="Refine the PSF",
             tooltip="Improve the PSF from the data. One from the file's optics always is.",
         )
-        self.questions = Questions()
+        self.optics = OpticsPanel()
         self.measured = Measured()
         self.split_button = _button("Show channels", "A named, coloured layer for each channel.")
         self.together = CheckBox(tooltip="Take these layers as the channels of one image.")
@@ -95,6 +97,22 @@ class Controls:
             tooltip="Measure at these points, and no others.",
         )
         self.catalogue_button = _button("Save catalogue", "Write the table as CSV, ECSV or FITS.")
+        self.labels = LayerBox(labels, "nothing", tooltip="Count the sources in each label.")
+        self.counts_button = _button("Save counts", "Write each label's count and flux.")
+        self.picture_button = _button("Save picture", "Write the result as a stretched PNG.")
+        self.bias, self.dark, self.flat = (
+            LayerBox(images, "none", tooltip=f"A master {kind}, or a stack of raw ones.")
+            for kind in KINDS
+        )
+        self.left, self.right = (
+            LayerBox(
+                lambda: [x for x in images() if is_comparable(x)],
+                "none",
+                tooltip="Choose two to see them in a split view.",
+            )
+            for _ in range(2)
+        )
+        self.divide = Slider(value=STEPS // 2, max=STEPS, readout=False, tooltip="Move the line.")
         self.photometric = CheckBox(
             text="Add the photometric image",
             tooltip="The result with its noise and faint light put back: measure apertures on it.",
@@ -192,7 +210,11 @@ class Controls:
     def suggest_layers(self, active: Any = None) -> None:
         """Pick the likely image and PSF, where the user has not picked."""
         layers = self._layers(Image)()
-        layers = [layer for layer in layers if layer is not self.variance.value]
+        layers = [
+            layer
+            for layer in layers
+            if layer not in (self.variance.value, *self._masters().values())
+        ]
         taken = [self.psf.value] * self.psf.chosen + self.parts.layers()
         self.image.suggest(likely_image([x for x in layers if x not in taken], active))
         self.psf.suggest(
@@ -201,7 +223,10 @@ class Controls:
 
     def find_channels(self) -> bool:
         """Offer the layers that could be the image's other channels; True if they have changed."""
-        image, taken = self.image.value, [*self._psf_layers(), self.variance.value]
+        image, taken = (
+            self.image.value,
+            [*self._psf_layers(), self.variance.value, *self._masters().values()],
+        )
         others = [layer for layer in self._layers(Image)() if layer not in taken]
         alone = self.parts.frames() or self.bayer.value not in (None, "none")
         found = [] if alone or image not in others else fellows(image, others)
@@ -224,8 +249,36 @@ class Controls:
         """The question for the values that the automatic PSF lacks."""
         if lacking is None or self.psf.value is not None or self.image.value is None:
             return None
-        frames = [as_frame(layer, self._typed_axes()) for layer in self.originals()]
-        return self.questions.ask(lacking, joined(frames) if self.channels() else frames[0])
+        return self.optics.ask(lacking)
+
+    def _masters(self) -> dict[str, Any]:
+        return {kind: layer for kind in KINDS if (layer := getattr(self, kind).value) is not None}
+
+    def _completed(self, request: Request) -> Request:
+        """With the calibration frames and, for the automatic PSF, the optics."""
+        masters = {kind: [as_image(layer)] for kind, layer in self._masters().items()}
+        request = replace(request, masters=masters)
+        if self.psf.value is not None:
+            return request
+        return replace(
+            request, psfs=[self.optics.model()], optics=self.optics.given(), guess_kind=False
+        )
+
+    def options(self) -> dict[str, Any]:
+        """What the command needs besides the settings, as far as files hold it."""
+        layers = {"psf": self._psf_layers(), **{k: [x] for k, x in self._masters().items()}}
+        paths = {name: [Origin.of(x).path for x in each] for name, each in layers.items()}
+        options: dict[str, Any] = {name: each for name, each in paths.items() if each and all(each)}
+        if self.psf.value is None:
+            options |= {"psf": [self.optics.model()], **self.optics.given().options()}
+        if (image := self.image.value) is not None:
+            own, stated = as_image(image), file_facts(image).get("scale", ())
+            sizes = [size for size in voxel_in_microns(own) if size]
+            if len(sizes) > 1 and not all(
+                any(s and abs(s / z - 1) < 1e-6 for s in stated) for z in sizes
+            ):
+                options["pixel_size"] = "x".join(f"{size:.9g}" for size in sizes)
+        return options
 
     def _psf_layers(self) -> list[Any]:
         return [layer for layer in self.parts.psfs(self.psf.value) if layer is not None]
@@ -233,7 +286,7 @@ class Controls:
     def input_layers(self) -> list[Any]:
         boxes = (self.image, self.psf, self.mask, self.protect, self.variance, self.positions)
         chosen = [box.value for box in boxes if box.value is not None] + self.parts.layers()
-        return list(dict.fromkeys(chosen + self.channels()))
+        return list(dict.fromkeys(chosen + self.channels() + list(self._masters().values())))
 
     def hide_psfs(self) -> None:
         """A PSF layer lies on the image's corner, where it would hide it or pass for a star."""
@@ -261,6 +314,9 @@ class Controls:
         for name in CALIBRATION:
             value = getattr(header, name) if self.use_header.value else None
             getattr(self, name).show_found(value, f"from {header.read_from.get(name)}")
+        frames = [as_frame(layer, self._typed_axes()) for layer in self.originals()]
+        whole = joined(frames) if self.channels() else next(iter(frames), None)
+        self.optics.show_image(whole, automatic=self.psf.value is None)
         self.lam.show_found(None)
         self.resolution.show_found(None)
         names = []
@@ -339,9 +395,9 @@ class Controls:
         job.set_variance(self.variance.value, self.variance_kind.value, self.file_variance.value)
         if (points := self.positions.value) is not None:
             job.set_positions(points, points_in(self._viewer, points, self.image.value))
-        if self.psf.value is None:
-            answers = self.questions.answers()
-            job.request, job.models = answers.given_to(job.request), answers.models()
+        job.request = self._completed(job.request)
+        job.masters = {kind: Origin.of(layer) for kind, layer in self._masters().items()}
+        if self.psf.value is None or job.masters:
             job.measured = self.measured
         job.position = position if self.scope.value == THIS_VIEW else None
         return job
@@ -352,17 +408,20 @@ class Controls:
             raise ValueError("A folder's images are restored one by one; remove the added frames.")
         psfs = [psf if isinstance(psf, str) else as_image(psf) for psf in self._psfs()]
         settings = replace(self.settings(), axes=self._typed_axes() or None)
-        answers = self.questions.answers() if self.psf.value is None else Answers()
         pixels: PsfPixels = "stated" if self.match_pixels.value else "same"
         keeps_mask = self.file_mask.value or not self.file_mask.enabled
         keeps_variance = self.file_variance.value or not self.file_variance.enabled
-        if self.variance.value is not None or self.positions.value is not None:
-            raise ValueError("A variance map and given positions are for one image; unset them.")
+        if self.variance.value is not None:
+            raise ValueError("A variance map is for one image; unset it.")
+        common = self._completed(Request([], psfs, settings, psf_pixels=pixels))
+        if self.positions.value is not None:
+            first = self.job(()).request
+            common = replace(common, positions=first.positions, first=reference(lambda: first))
 
         def request(image: ImageFile) -> Request:
             image = image if keeps_variance else replace(image, variance=None)
             frames = [image if keeps_mask else replace(image, mask=None)]
-            return answers.given_to(Request(frames, psfs, settings, psf_pixels=pixels))
+            return replace(common, frames=frames)
 
         return request
 

@@ -15,17 +15,18 @@ from .._dock import Dock, viewer_for
 from .._runner import Outcome, describe, single_shot
 from .._view import position_in
 from . import _work
-from ._actions import Actions, ask_where_to_save
+from ._actions import Actions, ask_for_picture, ask_where_to_save
 from ._compare import Blink
 from ._controls import CALIBRATION, Controls, path_in
-from ._folder import images_in, run_folder
+from ._folder import FolderDone, images_in, run_folder
 from ._forecast import Forecast
 from ._job import Job, Measured
 from ._layout import arrange
-from ._output import is_ours, layers_from, show_result, split_with_results
+from ._output import is_ours, layers_from, show_catalogue, show_result, split_with_results
 from ._preview import Preview
 from ._preview_work import find
 from ._report import Report
+from ._split import SplitView
 from ._work import Finished
 
 if TYPE_CHECKING:
@@ -50,10 +51,14 @@ class DeconvolveWidget(Dock):
         self._forecast = Forecast(self.native, c, self.report, self._job)
         self._actions = Actions(self._viewer, c, self.report, self._job)
         self._blink = Blink(viewer, c.blink_button, c.originals)
+        self._split = SplitView(viewer)
         self._sources: list[Any] = []
         self._so_far: Finished | None = None
         self._finished: Finished | None = None
         self._warnings: list[str] = []
+        #: The options of the run under way, and of the last result.
+        self._asked: dict[str, Any] = {}
+        self._options = self._asked
         #: The last resolution and further images that were tried on this result.
         self._tried: tuple[Any, ...] = ()
         self._showing: Iterator[None] | None = None
@@ -80,18 +85,24 @@ class DeconvolveWidget(Dock):
         c.preview.changed.connect(self._preview.toggle)
         c.region.changed.connect(self._on_region)
         c.result_button.changed.connect(self._save_result)
+        c.picture_button.changed.connect(self._save_picture)
+        c.preview.changed.connect(self._show_figures)
+        for field in (c.left, c.right, c.divide):
+            field.changed.connect(self._compare)
+        c.labels.changed.connect(self._count)
+        self.report.table.refreshed.connect(self._count)
         c.split_button.changed.connect(self._show_channels)
         c.folder_button.changed.connect(self._run_folder)
-        c.questions.answered.connect(self._run)
-        c.questions.changed.connect(self._on_pixels)
-        c.image.changed.connect(c.questions.clear)
+        c.optics.answered.connect(self._run)
+        c.optics.changed.connect(self._on_pixels)
+        c.image.changed.connect(c.optics.clear)
         c.image.changed.connect(self._suggest)
         c.variance.changed.connect(self._suggest)
         layers = (c.image, c.psf, c.parts, c.together, c.variance)
         for field in (*layers, c.axes, c.match_pixels, c.use_header, c.bayer, c.refine_psf):
             field.changed.connect(self._on_layers)
         maps = (c.mask, c.protect, c.file_mask, c.variance_kind, c.file_variance)
-        for field in (*maps, c.positions, c.scope):
+        for field in (*maps, c.positions, c.scope, c.bias, c.dark, c.flat):
             field.changed.connect(self._on_pixels)
         for field in (c.resolution, c.photometric, c.cleaned):
             field.changed.connect(self._restyle)
@@ -208,6 +219,7 @@ class DeconvolveWidget(Dock):
         for button in (c.run_button, c.gcv_button, c.split_button, c.folder_button):
             button.enabled = not running
         c.result_button.enabled = not running and bool(self._finished and self._finished.run)
+        c.picture_button.enabled = c.result_button.enabled
         c.blink_button.enabled = bool(layers_from(self._viewer, c.originals()))
         c.cancel_button.enabled = self._runner.busy or self._preview.runner.busy
         c.so_far_button.visible = self._so_far is not None
@@ -269,6 +281,7 @@ class DeconvolveWidget(Dock):
         if self._sources != self._controls.originals():
             self._sources, self._finished = self._controls.originals(), None
         self._blink.reset()
+        self._asked = self._controls.options()
         self._controls.hide_psfs()
         self._preview.pause(True)
         self.report.say("Starting…")
@@ -277,8 +290,28 @@ class DeconvolveWidget(Dock):
     def _save_result(self) -> None:
         run = self._finished.run if self._finished else None
         if run is not None and (to := ask_where_to_save(self.native, run.inputs.frames[0])):
-            self._runner.start(_work.saving(run, replace(to, extras=self._controls.extras())))
+            self._runner.start(
+                _work.saving(
+                    run, replace(to, extras=self._controls.extras(), options=self._options)
+                )
+            )
         self._update_buttons()
+
+    def _save_picture(self) -> None:
+        run = self._finished.run if self._finished else None
+        if run is not None and (to := ask_for_picture(self.native)):
+            self._runner.start(_work.picturing(run, *to))
+        self._update_buttons()
+
+    def _compare(self) -> None:
+        c = self._controls
+        try:
+            self._split.show(c.left.value, c.right.value, c.divide.value)
+        except ValueError as error:
+            self.report.status.say(str(error), alert=True)
+
+    def _count(self) -> None:
+        self.report.counts.count(self.report.table.layer, self._controls.labels.value)
 
     def _run_folder(self) -> None:
         c = self._controls
@@ -303,7 +336,7 @@ class DeconvolveWidget(Dock):
         c.preview.value = False
         self._blink.reset()
         c.axes.value = ""
-        with c.questions.kept():
+        with c.optics.kept():
             c.image.value = split_with_results(self._viewer, source, axes)[0]
         self._on_layers()
         if finished is not None:
@@ -331,6 +364,11 @@ class DeconvolveWidget(Dock):
             self._preview.settle_for_what_is_shown()
         elif isinstance(value, str):
             self.report.status.say(value)
+        elif isinstance(value, FolderDone):
+            if value.catalogue is not None and (image := self._controls.image.value) is not None:
+                show_catalogue(self._viewer, value.catalogue, image, "light curves")
+                self.sections["Point sources and measuring"].header.setChecked(True)
+            self.report.status.say(value.sentence)
         elif isinstance(value, Found):
             self._show_found(value)
             self.report.say(f"GCV chose lambda = {value.lam:.3g}.", outcome.warnings)
@@ -338,6 +376,7 @@ class DeconvolveWidget(Dock):
             self._show(value, self._warnings, keep=False)
         else:
             self._forecast.learn(value.seconds)
+            self._options = self._asked
             self._show(value, outcome.warnings, self._controls.keep.value)
 
     def _show_so_far(self) -> None:
@@ -365,7 +404,9 @@ class DeconvolveWidget(Dock):
     def _show_figures(self) -> None:
         """They follow the sliders from channel to channel."""
         self.report.table.follow(self._viewer.layers.selection.active)
-        if self._finished is not None and self._sources:
+        if self._controls.preview.value:
+            self.report.forget_figures()  # They are of the last run, and not of what is on show.
+        elif self._finished and self._sources and self._sources[0] in self._viewer.layers:
             position = position_in(self._viewer, self._sources[0])
             active = self._viewer.layers.selection.active
             on_view = [

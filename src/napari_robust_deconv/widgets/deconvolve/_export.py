@@ -55,12 +55,13 @@ def as_python(job: Job, max_memory: str | None) -> str:
     if isinstance(job.variance, tuple):
         layer, power = job.variance
         keywords["variance"] = spread(f"(np.asarray({layer.code}, float) ** {power})")
-    elif inputs.request.variance is not None:
+    elif inputs.request.variance is not None and not job.masters:
         maps = (
             pixels(frame.name, lambda x: f"{_metadata(x.name, FILE_KEY)}['variance']")
             for frame in inputs.frames
         )
         keywords["variance"] = _listed(list(maps))
+    keywords |= {kind: layer.code for kind, layer in job.masters.items()}
     if job.points is not None:
         keywords["sources"] = repr({k: v.tolist() for k, v in job.request.positions.items()})
     located = [len(inputs.frames) > 1 and celestial_wcs(frame) for frame in inputs.frames]
@@ -104,7 +105,7 @@ def as_command(
         raise ValueError("A command reads all channels from one file. Use Copy as Python.")
     frames = [file(job.origins[frame.name]) for frame in job.inputs.frames]
     words = ["robust-deconv", "run", *frames] + ["--frames"] * (len(frames) > 1)
-    if job.measured:
+    if isinstance(job.request.psfs[0], str):
         words += _automatic_options(job)
     else:
         psfs = [file(job.origins[psf.name]) for psf in job.inputs.psfs]
@@ -133,6 +134,8 @@ def as_command(
         if power == 2:
             raise ValueError("A command takes a map of variances or weights. Use Copy as Python.")
         words += ["--variance" if power > 0 else "--weight", file(layer)]
+    for kind, layer in job.masters.items():
+        words += [f"--{kind}", file(layer)]
     words += ["--variance", "none"] * (job.variance == "none")
     words += ["--sources", file(job.points, ".csv")] if job.points else []
     words += ["--save", ",".join(extras)] * bool(extras)
@@ -146,10 +149,10 @@ def _automatic_options(job: Job) -> list[str]:
     """With the pixel size and the optics, which the user may have given."""
     sizes = [size for size in voxel_in_microns(job.request.frames[0]) if size]
     pixel = ["--pixel-size", "x".join(f"{size:.9g}" for size in sizes)] if len(sizes) > 1 else []
-    if job.models and any("optics" not in psf.name for psf in job.inputs.psfs):
-        raise ValueError("A command measures every channel's PSF, or none. Use Copy as Python.")
-    psfs = job.models or job.request.psfs
-    return [word for psf in psfs for word in ("--psf", str(psf))] + pixel
+    options = {"psf": job.request.psfs, **job.request.optics.options()}
+    return [
+        word for name, texts in options.items() for t in texts for word in (f"--{name}", str(t))
+    ] + pixel
 
 
 def _pixel_options(inputs: Inputs) -> list[str]:

@@ -5,9 +5,11 @@ from __future__ import annotations
 from collections.abc import Callable, Generator
 from dataclasses import replace
 from pathlib import Path
+from typing import Any, NamedTuple
 
 from ...data._axes import checked_axes
 from ...data._result import Progress, Steps, mapped
+from ...io._catalogue import of_all
 from ...io._image_file import FileError, ImageFile
 from ...io._opening import reading
 from ...io._read import is_image_name, open_container
@@ -19,6 +21,12 @@ from .._runner import describe
 
 #: What the dock makes of one image.
 Requester = Callable[[ImageFile], Request]
+
+
+class FolderDone(NamedTuple):
+    sentence: str
+    #: Of all the images, if positions were given.
+    catalogue: Any
 
 
 def images_in(folder: Path | None, others: list[Path]) -> list[Path]:
@@ -44,10 +52,10 @@ def run_folder(
     extras: tuple[str, ...],
     request: Requester,
     max_memory: str | None,
-) -> Generator[Progress | str, None, str]:
-    """Yields a line for each image, and returns the closing sentence."""
+) -> Generator[Progress | str, None, FolderDone]:
+    """Yields a line for each image."""
     names = [name for file in files for name in _parts(file)]
-    taken: set[str] = set()
+    taken, tables = set[str](), {}
     restored = advised = failed = 0
     for done, name in enumerate(names):
         label, result, copy = Path(name).name, restored_name(name, kind), 1
@@ -71,11 +79,14 @@ def run_folder(
             yield f"{label}: not restored: {describe(error).removeprefix(f'{name}: ')}"
             continue
         advice = run.so_far().advice
+        if run.inputs.request.positions is not None:
+            tables[label] = run.so_far().sources
         restored, advised = restored + 1, advised + bool(advice)
         yield " ".join([f"{label}: restored.", *advice])
     counts = {"with advice": advised, "failed": failed, "skipped": len(names) - restored - failed}
     more = "".join(f", {count} {what}" for what, count in counts.items() if count)
-    return f"Done: {restored} of {len(names)} restored{more}. The results are in {target}."
+    sentence = f"Done: {restored} of {len(names)} restored{more}. The results are in {target}."
+    return FolderDone(sentence, of_all(tables) if tables else None)
 
 
 def _parts(file: Path) -> list[str]:

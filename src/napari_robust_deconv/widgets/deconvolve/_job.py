@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 import threading
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -56,7 +56,8 @@ class Measured:
     def prepare(self, request: Request) -> Inputs:
         given = request.settings
         counts = set(map(len, given.lists().values()))
-        key = (given.axes, given.bayer, given.saturation, dict(given.read_from), counts)
+        camera = (given.sigma, given.gain, given.offset) if request.masters else ()
+        key = (given.axes, given.bayer, given.saturation, dict(given.read_from), counts, camera)
         with self._lock:
             if self._known is None or self._known[0] != key:
                 with collected() as messages:
@@ -85,8 +86,8 @@ class Job:
     #: For each of those, or for the image: the value that is shown as white.
     whites: list[float]
     measured: Measured | None = None
-    #: Each channel's model, if the user has given optics that the file lacks.
-    models: Sequence[str] = ()
+    #: The layers of the bias, the dark and the flat.
+    masters: dict[str, Origin] = field(default_factory=dict)
     #: Only the time point, channel or plane that holds this pixel is restored.
     position: Sequence[int] | None = None
     #: The layer that maps the noise and its power, or "none" if the file's own map is set aside.
@@ -125,7 +126,7 @@ class Job:
     @property
     def holds_psfs(self) -> bool:
         """Whether the PSFs are more than the pixels of some layers."""
-        return bool(self.measured) or any(getattr(p, "variation", ()) for p in self.request.psfs)
+        return any(isinstance(p, str) or p.variation for p in self.request.psfs)
 
     @cached_property
     def placement(self) -> Placement:

@@ -7,6 +7,7 @@ from typing import Any
 from qtpy.QtWidgets import QBoxLayout, QHBoxLayout, QLabel, QSizePolicy, QVBoxLayout, QWidget
 
 from ...data._settings import PARAMETERS
+from ...pipeline._masters import KINDS
 from .._fields import NumberField, Section, ignore_wheel, show_scrolling
 from ._controls import Controls
 from ._report import Report
@@ -29,11 +30,18 @@ def arrange(native: QWidget, c: Controls, report: Report) -> dict[str, Section]:
     contents = {
         "Point sources and measuring": _column(
             report.table,
+            report.curves,
             c.catalogue_button,
             _labelled("Sources", c.sources),
             _labelled("At", c.positions),
+            _labelled("Count in", c.labels),
+            report.counts,
+            c.counts_button,
             c.photometric,
             c.cleaned,
+        ),
+        "Compare": _column(
+            _labelled("Left", c.left), _labelled("Right", c.right), c.divide, c.keep
         ),
         "GCV curve": _column(report.gcv_plot, report.gcv_remark),
         "Diagnostics": _column(report.figures, report.residual_plot, report.convergence_plot),
@@ -47,6 +55,9 @@ def arrange(native: QWidget, c: Controls, report: Report) -> dict[str, Section]:
             _labelled("Holds", c.variance_kind),
             *map(_titled, (c.psf_error, c.gain, c.offset, c.background, c.saturation)),
         ),
+        "Bias, dark and flat": _column(
+            *(_labelled(kind.title(), getattr(c, kind)) for kind in KINDS)
+        ),
         "Masks and preview region": _column(
             _labelled("Ignore", c.mask, c.new_mask),
             _labelled("Is real", c.protect, c.new_protect),
@@ -57,7 +68,6 @@ def arrange(native: QWidget, c: Controls, report: Report) -> dict[str, Section]:
             _labelled("Axes", c.axes), _labelled("Restore", c.scope), c.match_pixels, c.parts
         ),
         "Output and settings": _column(
-            c.keep,
             _labelled("Memory", c.max_memory),
             _labelled("Write to", c.output),
             _row(c.save_button, c.load_button),
@@ -82,7 +92,7 @@ def arrange(native: QWidget, c: Controls, report: Report) -> dict[str, Section]:
         c.split_button,
         c.together,
         _labelled("PSF", c.psf, width=54),
-        c.questions,
+        c.optics,
         c.refine_psf,
         *map(_titled, (c.sigma, c.beta, c.lam)),
         _row(c.preview, c.gcv_button),
@@ -92,10 +102,11 @@ def arrange(native: QWidget, c: Controls, report: Report) -> dict[str, Section]:
         report.status,
         c.so_far_button,
         report.advice,
-        _row(c.result_button, c.blink_button),
+        report.notes,
+        _row(c.result_button, c.picture_button),
+        c.blink_button,
         _titled(c.resolution),
         *sections.values(),
-        report.notes,  # last, since many would push the sections off the screen
     )
     layout: Any = page.layout()
     layout.setContentsMargins(4, 4, 6, 4)

@@ -10,16 +10,19 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from napari.utils.colormaps import CyclicLabelColormap
 
+from ...data._result import each
+from ...data._settings import DEFAULTS
 from ...io._record import outcome_of
 from ...io._settings_file import plain, settings_to_dict
-from .._channels import plane_of, split
+from .._channels import CHANNEL_KEY, plane_of, split
 from .._inputs import FILE_KEY, RESIDUAL_LOOK, RESULT_KEY, as_shown, file_facts, pixels
-from .._placement import Placement
+from .._placement import Placement, geometry
 from .._sources import TABLE_KEY, coordinates, covered_share, points_look, remaining
-from .._view import move_to, position_in
+from .._view import camera, move_to, position_in
 from ._preview_work import Picture
 from ._work import Finished, Levels, levels_in
 
+_MASK_COLOURS = ("#ff7f0e", "#00e5ff", "#ffffff", "#ff00ff")
 _MAPS = ("residuals", "outliers")
 #: Hidden at first. Like the restored image, each has a layer for every source.
 _EXTRAS = ("cleaned", "err", "photometric")
@@ -44,7 +47,8 @@ def show_result(viewer: Any, sources: list[Any], finished: Finished, keep: bool)
     for role, source, data, levels in wanted:
         earlier = None if keep else _earlier(viewer, source, role)
         name = _common_name(sources) if role in (*_MAPS, "sources") else source.name
-        name += f" {_suffix(role)}" + " (unfinished)" * (not finished.complete)
+        name += f" {_suffix(role)}" + _settings_in_words(finished) * (keep and role == "image")
+        name += " (unfinished)" * (not finished.complete)
         metadata = _metadata(source, finished, role)
         if role == "sources":
             axes, shape = finished.job.inputs.axes[: source.ndim], pixels(source).shape
@@ -53,6 +57,8 @@ def show_result(viewer: Any, sources: list[Any], finished: Finished, keep: bool)
         else:
             layer = _put(viewer, earlier, source, role, data, placement, levels)
             layer.metadata = metadata
+            if role == "image" and finished.stretch and layer is not earlier:
+                _stretch(layer, source, finished.stretch)
         if layer.name != name:
             layer.name = name
         _made[layer] = (source.unique_id, role, layer.name)
@@ -72,6 +78,47 @@ def show_result(viewer: Any, sources: list[Any], finished: Finished, keep: bool)
             source.visible = False  # or its light would be added to the result's
 
 
+def _settings_in_words(finished: Finished) -> str:
+    """What tells kept results apart."""
+    settings, lam = finished.job.inputs.settings, each(finished.result.lam)
+    values = {
+        name: getattr(settings, name) for name in ("sigma", "beta", "psf_error", "resolution")
+    }
+    own = [f"{k} {v:.3g}" for k, v in values.items() if isinstance(v, float) and v != DEFAULTS[k]]
+    return f" ({', '.join([f'lambda {max(lam):.2g}', *own, *['talwar'] * (settings.method != 'auto')])})"
+
+
+def _stretch(layer: Any, source: Any, stretch: tuple[float, float, float]) -> None:
+    """An input whose gamma the user has set keeps its look, and the result shares that."""
+    if source.gamma == 1:
+        for each_layer in (source, layer):
+            each_layer.contrast_limits, each_layer.gamma = stretch[:2], stretch[2]
+        _limits.pop(layer, None)
+
+
+def _mask_colour(source: Any, viewer: Any) -> str:
+    """The one that is least like any channel's."""
+    shown = [
+        x.colormap.colors[-1][:3] for x in viewer.layers if x is source or CHANNEL_KEY in x.metadata
+    ]
+    gaps = {
+        c: np.linalg.norm(np.array(list(bytes.fromhex(c[1:]))) / 255 - shown, axis=1).min()
+        for c in _MASK_COLOURS
+    }
+    return next(
+        (colour for colour, gap in gaps.items() if gap > 0.6), max(gaps, key=gaps.__getitem__)
+    )
+
+
+def is_comparable(layer: Any) -> bool:
+    return layer.metadata.get(RESULT_KEY, {}).get("role") in (
+        None,
+        "image",
+        "photometric",
+        "cleaned",
+    )
+
+
 def split_with_results(viewer: Any, source: Any, axes: str) -> list[Any]:
     """Put a layer for each channel in the place of `source`, and of each result made from it."""
     axis, results = axes.index("C"), [x for x in layers_from(viewer, [source]) if x in _made]
@@ -83,6 +130,10 @@ def split_with_results(viewer: Any, source: Any, axes: str) -> list[Any]:
     for x in lists:
         resolution = x.metadata[RESULT_KEY].get("resolution")
         points = covered_share(x.metadata[TABLE_KEY], pixels(source).size, resolution)
+    view = camera(viewer).center, camera(viewer).zoom
+    # These go first: napari complains of layers whose axes have unlike units.
+    for layer in (*lists, *results, source):
+        viewer.layers.remove(layer)
     channels = [viewer.add_image(data, **keywords) for data, keywords in split(source, axes)]
     for result in results:
         role = _made[result][1]
@@ -94,7 +145,6 @@ def split_with_results(viewer: Any, source: Any, axes: str) -> list[Any]:
             layer = _put(viewer, None, channel, role, data, Placement.of(channel, "", 1), levels)
             name = source.name if role in _MAPS else channel.name
             layer.metadata = _with_facts(channel, result.metadata[RESULT_KEY])
-            result.name = "_"  # which frees its name
             layer.name = f"{name} {_suffix(role)}"
             _made[layer] = (channel.unique_id, role, layer.name)
             channel.visible = False
@@ -104,11 +154,12 @@ def split_with_results(viewer: Any, source: Any, axes: str) -> list[Any]:
             coordinates(table, axes, pixels(source).shape),
             Placement.of(channels[0], "", 1),
         )
-        layer = _put_points(viewer, old, table, np.delete(places, axis, 1), placement, old.metadata)
-        layer.name = old.name
+        layer = _put_points(
+            viewer, None, table, np.delete(places, axis, 1), placement, old.metadata
+        )
+        layer.name, layer.visible = old.name, old.visible
         _made[layer] = (channels[0].unique_id, "sources", layer.name)
-    for layer in (*results, source):
-        viewer.layers.remove(layer)
+    camera(viewer).center, camera(viewer).zoom = view
     # The sliders before the channels' would take over the place of their neighbours.
     move_to(viewer, channels[0], position)
     images = (x for x in reversed(layers_from(viewer, channels)) if _made[x][1] == "image")
@@ -199,6 +250,15 @@ def _earlier(viewer: Any, source: Any, role: str) -> Any:
     return next(own, None)
 
 
+def show_catalogue(viewer: Any, table: Any, image: Any, name: str) -> None:
+    """That of a series of files. Each source is shown where the first has it."""
+    first = table[np.unique(table["id"], return_index=True)[1]][table["id"]]
+    marks = {RESULT_KEY: {"role": "sources"}, TABLE_KEY: table}
+    place = {k: geometry(image)[k][-2:] for k in ("scale", "units", "translate", "axis_labels")}
+    places = np.transpose([first["y"], first["x"]])
+    viewer.add_points(places, name=name, metadata=marks, **points_look(table), **place)
+
+
 def _put_points(
     viewer: Any,
     earlier: Any,
@@ -225,9 +285,9 @@ def _put(
     placement: Placement,
     levels: Levels,
 ) -> Any:
-    geometry, multiscale = placement.keywords(role), isinstance(data, list)
+    place, multiscale = placement.keywords(role), isinstance(data, list)
     if layer is not None and (
-        layer.ndim != len(geometry["scale"])
+        layer.ndim != len(place["scale"])
         or multiscale
         or layer.multiscale
         or layer.data.ndim != data.ndim
@@ -237,18 +297,20 @@ def _put(
     fresh = layer is None
     if fresh:
         # Marked before it is added, so that no dock takes it for an input.
-        options = geometry | {
+        options = place | {
             "multiscale": multiscale,
             "metadata": {RESULT_KEY: {"role": "preview"}},
         }
         if role == "outliers":
-            return viewer.add_labels(data, colormap=one_colour("#ff7f0e"), opacity=0.6, **options)
-        rgb = data.ndim > len(geometry["scale"]) if not multiscale else placement.rgb
+            return viewer.add_labels(
+                data, colormap=one_colour(_mask_colour(source, viewer)), opacity=0.6, **options
+            )
+        rgb = data.ndim > len(place["scale"]) if not multiscale else placement.rgb
         layer = viewer.add_image(data, **options, **_look(source, role, levels, rgb))
     else:
         if not (is_preview(layer) and np.array_equal(layer.data, data)):
             layer.data = data
-        for name, value in geometry.items():
+        for name, value in place.items():
             now = layer.affine.affine_matrix if name == "affine" else getattr(layer, name)
             if not np.array_equal(now, value):
                 setattr(layer, name, value)

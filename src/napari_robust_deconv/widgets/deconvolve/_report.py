@@ -13,8 +13,10 @@ from ...data._result import GcvCurve, Progress, each
 from ...pipeline._advice import gcv_remark
 from ...pipeline._evidence import HISTOGRAM_EDGES
 from ...pipeline._run import Run
-from .._fields import Message
+from .._fields import Message, Notes
 from .._plots import ConvergencePlot, GcvPlot, ResidualPlot
+from ._counts import CountsTable
+from ._curves import LightCurves
 from ._table import SourceTable
 from ._work import Finished
 
@@ -33,25 +35,30 @@ class Report:
         policy = self.progress.sizePolicy()
         policy.setRetainSizeWhenHidden(True)  # so that nothing jumps when work starts
         self.progress.setSizePolicy(policy)
-        self.estimate, self.status, self.advice, self.notes = (Message() for _ in range(4))
+        self.estimate, self.status, self.advice = (Message() for _ in range(3))
+        self.notes, self.curves, self.counts = Notes(), LightCurves(), CountsTable(viewer)
+        self.table.chosen.connect(self.curves.show_source)
         self.gcv_plot, self.gcv_remark = GcvPlot(), Message()
         #: A line for each image of a folder.
         self.files = QPlainTextEdit()
         self.files.setReadOnly(True)
-        self.files.setFixedHeight(140)
+        self.files.setFixedHeight(320)
         self.files.hide()
         self.figures = Message(_BEFORE_A_RUN)
         self.residual_plot, self.convergence_plot = ResidualPlot(), ConvergencePlot()
         self.forget()
 
     def use_theme(self, name: str) -> None:
-        for plot in (self.gcv_plot, self.residual_plot, self.convergence_plot):
+        for plot in (self.gcv_plot, self.residual_plot, self.convergence_plot, self.curves.plot):
             plot.use_theme(name)
 
     def forget(self) -> None:
         """Clear what was said of other layers."""
         self.say("")
         self.show_curve(None)
+        self.forget_figures()
+
+    def forget_figures(self) -> None:
         self.figures.say(_BEFORE_A_RUN)
         self.residual_plot.hide()
         self.convergence_plot.hide()
@@ -111,7 +118,7 @@ class Report:
             flux += f" ({found.flux_out / found.flux_in:.1%})"
         lines = [
             _named(f"For {label}:", finished.run) if (label := dataset.label(scene)) else "",
-            f"{'Converged' if result.converged else 'Not converged'} after {result.ffts:,} FFTs.",
+            "Converged." if result.converged else "Not converged.",
             f"Rejected: {_share(found.rejected, found.kept)}.",
             f"Residual scatter: {found.spread:.2f} (1 is ideal).",
             f"{flux}.",

@@ -6,18 +6,18 @@ import weakref
 from typing import Any
 
 import numpy as np
-from qtpy.QtCore import QAbstractTableModel, Qt
+from qtpy.QtCore import QAbstractTableModel, Qt, Signal
 from qtpy.QtWidgets import QAbstractItemView, QTableView
 
 from .._sources import TABLE_KEY
 from .._view import go_to
 
 #: What a narrow dock shows without scrolling comes first.
-_FIRST = ("flux", "flux_err", "time", "channel", "z", "y", "x")
-_FORMATS = {"flux": ".5g", "ra": ".6f", "dec": ".6f", **dict.fromkeys("zyx", ".2f")}
+_FIRST = ("label", "count", "id", "flux", "flux_err", "time", "channel", "z", "y", "x")
+_FORMATS = {"flux": ".5g", "ra": ".6f", "mjd": ".5f", "dec": ".6f", **dict.fromkeys("zyx", ".2f")}
 
 
-class _Model(QAbstractTableModel):
+class Columns(QAbstractTableModel):
     def __init__(self, parent: Any) -> None:
         super().__init__(parent)
         self._columns: list[tuple[str, np.ndarray]] = []
@@ -29,7 +29,7 @@ class _Model(QAbstractTableModel):
         self.beginResetModel()
         names = dict.fromkeys([*(name for name in _FIRST if name in features), *features])
         self._columns = [(name, np.asarray(features[name])) for name in names]
-        self._hints, self.order = hints, np.arange(len(features))
+        self._hints, self.order = hints, np.arange(len(self._columns[0][1]) if names else 0)
         self.endResetModel()
 
     def rowCount(self, parent: Any = None) -> int:
@@ -69,9 +69,13 @@ class _Model(QAbstractTableModel):
 class SourceTable(QTableView):
     """Choosing a row moves the view to that source."""
 
+    #: The catalogue on show, or None, and the row chosen in it.
+    chosen = Signal(object, int)
+    refreshed = Signal()
+
     def __init__(self, viewer: Any) -> None:
         super().__init__()
-        self._viewer, self._model = viewer, _Model(self)
+        self._viewer, self._model = viewer, Columns(self)
         self._layer: Any = lambda: None
         self.setModel(self._model)
         self.setSortingEnabled(True)
@@ -96,6 +100,8 @@ class SourceTable(QTableView):
             self._layer = weakref.ref(layer)
             self.refresh()
         self.setVisible(self.layer is not None)
+        if self.layer is None:
+            self.chosen.emit(None, 0)
 
     def refresh(self) -> None:
         if (layer := self.layer) is not None:
@@ -105,6 +111,8 @@ class SourceTable(QTableView):
             header.setSortIndicator(-1, Qt.SortOrder.DescendingOrder)
             header.setResizeContentsPrecision(50)
             self.resizeColumnsToContents()
+            self.chosen.emit(layer.metadata[TABLE_KEY], 0)
+            self.refreshed.emit()
 
     def keyPressEvent(self, event: Any) -> None:
         """Letters are the viewer's shortcuts, such as the one that blinks."""
@@ -123,3 +131,5 @@ class SourceTable(QTableView):
         layer.visible = True
         go_to(self._viewer, layer, layer.data[point])
         layer.selected_data = {point}
+        if len(layer.data) == len(layer.metadata[TABLE_KEY]):
+            self.chosen.emit(layer.metadata[TABLE_KEY], point)

@@ -11,11 +11,15 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from scipy import ndimage
 
+from ...calibration._camera import Camera
 from ...data._arrays import is_lazy, load
 from ...data._regions import middle
-from ...data._result import Progress, Result, Steps, mapped
+from ...data._result import Progress, Result, Steps, each, mapped
 from ...data._settings import Numbers, Settings
+from ...io._image_file import ImageFile
+from ...pipeline._picture import save_picture
 from ...pipeline._request import Request, prepare
 from ...pipeline._run import Run
 from ...pipeline._save import Destination, save
@@ -27,7 +31,7 @@ ROLES = ("image", "outliers", "residuals")
 Levels = tuple[float, float, float]
 #: The least and the most of a result's pixels that may be shown as white.
 _LEAST_WHITE, _MOST_WHITE = 1e-4, 0.005
-_MOST_POINTS = 0.05
+_MOST_POINTS, _SKY_GREY = 0.05, 0.14
 
 
 @dataclass(eq=False)
@@ -45,6 +49,8 @@ class Finished:
     run: Run | None = None
     #: The further images that were asked for.
     extras: tuple[str, ...] = ()
+    #: For the sky: black, white and gamma, for the input and the result alike.
+    stretch: tuple[float, float, float] | None = None
 
     @property
     def complete(self) -> bool:
@@ -84,6 +90,12 @@ def saving(run: Run, to: Destination) -> Steps[str]:
     return f"Saved the result to {to.path}."
 
 
+def picturing(run: Run, path: Path, overwrite: bool) -> Steps[str]:
+    yield Progress("Saving", 0)
+    save_picture(path, run.so_far(), run.inputs.restored(None), overwrite)
+    return f"Saved the picture to {path}."
+
+
 def warm_up() -> Steps[None]:
     """Load, or on first use compile, the solver's kernels, so that the first click is quick."""
     # napari would do all this for its first Labels layer, in the window's thread.
@@ -91,9 +103,10 @@ def warm_up() -> Steps[None]:
         importlib.import_module("pandas")
         importlib.import_module("skimage.color.colorconv")
         importlib.import_module("vispy.visuals.line.dash_atlas").DashAtlas()
-    psf = np.outer(*[np.hanning(9)[1:-1]] * 2)
-    image = np.random.default_rng(0).poisson(50 + 200 * np.pad(psf, 8)).astype(np.float32)
-    for step in Run(prepare(Request.of_arrays(image, psf, Settings()))).steps():
+    stars = np.tile(np.pad(np.outer(*[np.hanning(9)[1:-1]] * 2), 7), (2, 2))
+    image = ImageFile(np.random.default_rng(0).poisson(50 + 900 * stars).astype(np.float32), "YX")
+    yield Progress("Starting", 0)
+    for step in Run(prepare(Request([image], ["auto"], Settings()))).steps():
         yield replace(step, snapshot=None)
 
 
@@ -142,4 +155,35 @@ def _ready(
             if len(pyramid.levels) > 1 and pyramid.levels[0].shape == shape:
                 maps[pyramid.role] = list(pyramid.levels)
     points = covered_share(result.sources, result.image.size, result.resolution)
-    return Finished(job, result, maps, levels_of(job, result.image, points), extras=extras)
+    finished = Finished(job, result, maps, levels_of(job, result.image, points), extras=extras)
+    like = job.inputs.frames[0]
+    if like.header is not None and not like.optics and len(finished.levels) == 1:
+        finished.stretch = _sky_stretch(result, points)
+    return finished
+
+
+def _sky_stretch(result: Result, points: float) -> tuple[float, float, float] | None:
+    """Black, white and gamma that keep the sky dark grey and burn out only the stars."""
+    image = _sample(result.image)
+    noise = each(result.noise)[0]
+    sky, scatter = (
+        float(np.nanmedian(image)),
+        float(Camera(noise.sigma, noise.gain, noise.offset).variance(noise.background)) ** 0.5,
+    )
+    # An opening removes the stars, and leaves a galaxy's core.
+    side = 2 * round(2 * np.max(result.resolution or 1) ** 0.5) + 1
+    plane_axes = (-3, -2) if image.shape[-1] == 3 else (-2, -1)
+    core = ndimage.maximum_filter(
+        ndimage.minimum_filter(np.nan_to_num(image), side, axes=plane_axes), side, axes=plane_axes
+    ).max()
+    black, white = (
+        sky - 2 * scatter,
+        sky + max(1.5 * (float(core) - sky), levels_in(image, 0, points)[1] - sky, 30 * scatter),
+    )
+    if not white > sky > black:
+        return None
+    return (
+        black,
+        white,
+        float(np.clip(np.log(_SKY_GREY) / np.log((sky - black) / (white - black)), 0.2, 1)),
+    )

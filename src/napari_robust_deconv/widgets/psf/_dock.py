@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from magicgui.widgets import CheckBox, ComboBox, PushButton
 
-from ...pipeline._headers import voxel_in_microns
+from ...pipeline._headers import in_pixels, voxel_in_microns
 from ...pipeline._psfs import pixel_ratios
 from .._dock import Dock, viewer_for
 from .._fields import LayerBox, Message
@@ -210,6 +210,7 @@ class PsfWidget(Dock):
             levels,
             facts.mask,
             self.vary.value,
+            in_pixels(self.bead.number, facts),
         )
 
     def _cancel(self) -> None:

@@ -17,7 +17,7 @@ _LENS = ("na", "wavelength", "immersion_index", "sample_index", "depth", "z_step
 
 #: For each way of making a PSF: its title, and its fields.
 METHODS = {
-    MEASURE: ("Stars or beads", ("points", "click_button", "volume", "vary", "saturation")),
+    MEASURE: ("Stars or beads", ("points", "click_button", "volume", "vary", "saturation", "bead")),
     "gaussian": ("Gaussian", ("fwhm", "fwhm_y", "fwhm_z", "angle")),
     "tilted": ("Tilted Gaussian", ("gamma1", "gamma2", "tau")),
     "moffat": ("Moffat", ("fwhm", "fwhm_y", "angle", "beta")),
@@ -33,6 +33,7 @@ METHODS = {
 #: Label, starting value, what an empty box means, and help.
 _NUMBERS = {
     "saturation": ("Saturation", None, "auto", "The image value at which the detector clips."),
+    "bead": ("Bead size, µm", None, "points", "The beads' diameter, to take out of the PSF."),
     "fwhm": ("FWHM, px", 3, "", "Full width at half maximum. For Airy, clear it to use the NA."),
     "fwhm_y": ("FWHM y", None, "round", "The width along y in pixels, if it differs from x."),
     "fwhm_z": ("FWHM z", None, "2-D", "The width along z in planes, for a 3-D PSF."),

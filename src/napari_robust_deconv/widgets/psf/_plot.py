@@ -9,7 +9,7 @@ from qtpy.QtGui import QImage, QPixmap
 from qtpy.QtWidgets import QLabel
 
 from ...pipeline._psf_tools import radial_profile
-from .._plots import Plot
+from .._plots import BLUE, ORANGE, Plot
 
 _DECADES = 5
 _PICTURE_HEIGHT = 110
@@ -22,20 +22,22 @@ def _logarithm(light: np.ndarray) -> np.ndarray:
 class ProfilePlot(Plot):
     def __init__(self) -> None:
         super().__init__("distance, px", "share of peak", 150)
-        self.setToolTip("Blue: the mean round the centre. Orange: along z, in planes.")
+        self._legend = self.plotItem.addLegend(offset=(-4, 2))
         left = self.plotItem.getAxis("left")
         left.setStyle(showValues=True, tickLength=-4)
         left.setTicks([[(0, "1"), (-2, "1%"), (-4, "0.01%")], []])
         left.setWidth(58)
         self.plotItem.setYRange(-_DECADES, 0, padding=0.06)
-        self.across = self.plotItem.plot(pen=pg.mkPen("#2f8fe0", width=2))
-        self.along = self.plotItem.plot(pen=pg.mkPen("#e08a1e", width=2))
+        self.across = self.plotItem.plot(pen=pg.mkPen(BLUE, width=2), name="across")
+        self.along = self.plotItem.plot(pen=pg.mkPen(ORANGE, width=2))
 
     def show_psf(self, psf: np.ndarray) -> None:
         radius, light = radial_profile(psf)
         self.across.setData(radius, _logarithm(light))
         self.along.setData([], [])
+        self._legend.removeItem(self.along)
         if psf.ndim == 3:
+            self._legend.addItem(self.along, "along z, planes")
             line = psf[:, psf.shape[1] // 2, psf.shape[2] // 2] / psf.max()
             self.along.setData(np.abs(np.arange(len(psf)) - len(psf) // 2), _logarithm(line))
 

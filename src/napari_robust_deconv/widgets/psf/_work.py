@@ -61,6 +61,7 @@ def measured(
     levels: Sequence[float | None],
     mask: Any,
     vary: bool,
+    bead: list[float] | None = None,
 ) -> Making:
     """Measure each of `parts`, which maps a label to an index of the layer."""
     made = Made([], [], {"model": None})
@@ -69,7 +70,9 @@ def measured(
         if rgb:
             image, ignore = _grey(np.asarray(image), ignore)
         try:
-            found = yield from measure_steps(image, points, level, ignore, vary=vary)
+            found = yield from measure_steps(
+                image, points, level, ignore, vary=vary, bead_diameter=bead and bead[-image.ndim :]
+            )
         except ValueError as error:
             raise ValueError(f"{label}{error}") from None
         made.fields.append(found.psf)
