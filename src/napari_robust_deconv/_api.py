@@ -125,10 +125,12 @@ def deconvolve(
         finest detail is amplified. 0 takes the PSF as exact, and never narrows it.
     labels
         An integer image of cells or regions. Each row of `Result.sources` then names its own.
-    bias, dark, flat
-        Each a master frame, or several raw ones to combine. The image is corrected by them, its
-        noise allows for them, and their hot and dead pixels are ignored. A dark must have the
-        image's exposure time.
+    bias
+        A master bias frame, or several raw ones to combine.
+    dark
+        Likewise, with the image's exposure time. Its hot pixels are ignored.
+    flat
+        Likewise. The result is corrected by it, and dimmer parts count as noisier.
 
     Returns
     -------

@@ -161,7 +161,7 @@ def test_fijis_copy_of_zeiss_metadata_gives_the_optics(shared):
     image = read_image(shared / "cells" / "nucleus_confocal_and_widefield.tif")
     assert image.optics["modality"] == ("confocal", "widefield")
     assert (image.optics["na"], image.optics["immersion_index"]) == pytest.approx((1.2, 1.333))
-    assert "wavelength" not in image.optics  # stated once, for one of two channels
+    assert image.optics["wavelength"] == (pytest.approx(0.4548, abs=1e-4), None)
 
 
 @pytest.mark.parametrize("way", WAYS)

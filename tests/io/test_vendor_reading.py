@@ -71,7 +71,7 @@ def test_channels_and_optics_of_real_files(shared):
     assert (nikon.optics["wavelength"], nikon.optics["modality"]) == ((0.525, 0.7), "confocal")
     assert (zeiss.optics["excitation"], zeiss.optics["modality"]) == ((0.561, 0.488), "light_sheet")
     assert zeiss.channel_colours == ("#ff00ff", "#00ff00")
-    assert read("two_scenes.czi").optics["pinhole"] == pytest.approx(8.7, abs=0.01)
+    assert read("two_scenes.czi").optics["modality"] == "deconvolved"
     assert read("xz_scans.lif[1]").channel_names == ("FITC", "TRITC")
     assert "XZ scan" in read("xz_scans.lif[2]").notes[0]
     assert "already deconvolved" in read("toxo.dv").notes[0]

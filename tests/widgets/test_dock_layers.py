@@ -86,16 +86,16 @@ def test_a_psf_without_a_scale_is_left_alone_and_an_absurd_one_refused(user):
     assert "hard to believe" in user.status
 
 
-def test_rgb_is_restored_colour_by_colour_and_shown_as_rgb(user):
+def test_rgb_is_restored_as_one_scene_and_shown_as_rgb(user):
     image = np.moveaxis(planes(4), 0, -1)
     source = user.add(image, rgb=True, contrast_limits=(0, 2000))
     restored, outliers, residuals = user.run()
     assert restored.rgb
     assert restored.contrast_limits == source.contrast_limits
     assert outliers.data.shape == residuals.data.shape == SMALL
-    np.testing.assert_array_equal(
-        restored.data[..., 1], deconvolve(image[..., 1], PSF, lam=0.5).image
-    )
+    with pytest.warns(UserWarning, match="taken as colour"):
+        expected = deconvolve(image[..., :3], PSF, lam=0.5).image
+    np.testing.assert_array_equal(restored.data, expected)
 
 
 def test_two_channels_by_five_planes_each_with_its_own_psf(user):

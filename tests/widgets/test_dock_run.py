@@ -71,7 +71,11 @@ def test_running_again_updates_the_layers_unless_they_are_to_be_kept(user):
     assert not np.array_equal(first[0].data, before)
     user.dock.keep.value = True
     assert not set(user.run()) & set(first)
-    assert user.names == once + [f"{name} [1]" for name in once[2:]]
+    assert user.names == [
+        *once,
+        "image restored (lambda 50)",
+        *(f"{name} [1]" for name in once[3:]),
+    ]
 
 
 def test_a_run_hides_the_psf_that_lies_on_the_image(user):

@@ -74,6 +74,8 @@ class AutoFit:
         self._usual_lam = _USUAL_LAM[len(blur.grid.shape)]
         self.gcv: GcvCurve | None = None
         self.points: Points | None = None
+        #: False for a fit that only tunes, and needs no sources but those that are drawn.
+        self.lists_all = True
 
     def _start(self) -> np.ndarray:
         blur, counts = self.problem.blur, self.likelihood.counts
@@ -155,7 +157,8 @@ class AutoFit:
         yield from self._refit()
         # From here on the weights and the sources stay as they are.
         self.inlier, objective = self.inlier >= 0.5, self.objective
-        self.points = yield from make_catalogue(self.sources, self.problem.noise[0].gain)
+        gain = self.problem.noise[0].gain
+        self.points = yield from make_catalogue(self.sources, gain, self.lists_all)
         self.sources.light = self.sources.light[:0].copy()
         self.outliers.finish()
         self.piloted = True

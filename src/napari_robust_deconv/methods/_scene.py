@@ -76,6 +76,8 @@ def tune(
         observation, calibration = observation.crop(*windows), calibration.crop(*windows)
         settings = replace(settings, boundary="open")
     fit = _new_fit(observation, settings, calibration)
+    if isinstance(fit, AutoFit):
+        fit.lists_all = finish
     yield from _without_snapshots(fit.prepare((0, 0.3)))
     if lam is None:
         lam = yield from _without_snapshots(fit.choose_lam((0.3, 1)))

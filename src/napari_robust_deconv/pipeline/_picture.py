@@ -9,11 +9,12 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from scipy import ndimage
 
 from ..calibration._camera import Camera
 from ..data._arrays import load
 from ..data._points import Flag
-from ..data._result import Result, each
+from ..data._result import Noise, Result, each
 from ..io._atomic import replacing
 from ..io._image_file import FileError, ImageFile
 
@@ -21,7 +22,7 @@ from ..io._image_file import FileError, ImageFile
 _SKY_GREY, _DARKER = 0.07, 0.3
 #: The stretch bends at the light that this share of the pixels lies below, unless that is noise.
 _BEND = 0.9
-_UNSATURATED = 0.9997
+_UNSATURATED, _STAR_SIDE = 0.9997, 5
 _TINTS = ("#00ff00", "#ff00ff", "#00ffff", "#ffff00", "#ff0000", "#0000ff")
 
 
@@ -43,7 +44,7 @@ def picture(result: Result, like: ImageFile) -> np.ndarray:
     planes = _planes(result.image, like.axes)
     light = planes - np.nanquantile(planes, _DARKER, axis=(1, 2), keepdims=True)
     light, models = np.nan_to_num(light), each(result.noise)
-    variances = [Camera(n.sigma, n.gain, n.offset).variance(n.background) for n in models]
+    variances = list(map(_sky_variance, models))
     frames = len(models) // len(planes)
     noise = np.sqrt(np.reshape(variances, (len(planes), -1)).mean(axis=1) / frames)
     if like.in_colour and len(planes) == 3:
@@ -66,6 +67,25 @@ def picture(result: Result, like: ImageFile) -> np.ndarray:
     upwards = like.header is not None and "TOP" not in str(like.header.get("ROWORDER"))
     is_fits = like.path is None or like.path.suffix.lower() != ".xisf"
     return np.asarray(np.rint(255 * rows[:: -1 if upwards and is_fits else 1].clip(0, 1)), np.uint8)
+
+
+def sky_stretch(
+    image: np.ndarray, noise: Noise, bright: float, rgb: bool
+) -> tuple[float, float, float] | None:
+    """For a viewer: black, a white of at least `bright`, and gamma. Only stars burn out."""
+    sky, scatter = float(np.nanmedian(image)), _sky_variance(noise) ** 0.5
+    # This removes the stars, and leaves a galaxy's core.
+    plane = (-3, -2) if rgb else (-2, -1)
+    core = float(ndimage.minimum_filter(np.nan_to_num(image), _STAR_SIDE, axes=plane).max())
+    black, white = sky - 2 * scatter, sky + max(3 * (core - sky), bright - sky, 30 * scatter)
+    if not white > sky > black:
+        return None
+    gamma = np.log(2 * _SKY_GREY) / np.log((sky - black) / (white - black))
+    return black, white, float(np.clip(gamma, 0.2, 1))
+
+
+def _sky_variance(noise: Noise) -> float:
+    return float(Camera(noise.sigma, noise.gain, noise.offset).variance(noise.background))
 
 
 def _planes(image: Any, axes: str) -> np.ndarray:

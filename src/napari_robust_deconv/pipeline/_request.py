@@ -75,7 +75,8 @@ class Request:
             axes = guessed_axes(frames[0].shape, psfs)
         else:
             axes = checked_axes(settings.axes, frames[0].shape, listed)[listed:]
-        images = [ImageFile(frame, axes) for frame in frames]
+        rgb = axes.endswith("YXC") and frames[0].shape[-1] == 3 and settings.axes is None
+        images = [ImageFile(frame, axes, rgb=rgb) for frame in frames]
         given: list[ImageFile | str]
         given = [ImageFile(typical(p), "", variation=if_varying([p])) for p in psfs]
         for place in idle:
@@ -144,7 +145,11 @@ class Inputs:
     @property
     def used(self) -> dict[str, Any]:
         """For the result's record."""
-        psfs = list(dict.fromkeys(psf.description for psf in self.psfs))[:_MOST_RECORDED]
+        files = {
+            p.name: p.path.name for p in self.request.psfs if not isinstance(p, str) and p.path
+        }
+        lines = (replace(p, name=files.get(p.name, p.name)).description for p in self.psfs)
+        psfs = list(dict.fromkeys(lines))[:_MOST_RECORDED]
         return {"psf_description": psfs, "optics": self.frames[0].optics}
 
     def _given_wcs(self) -> list[Any]:

@@ -26,9 +26,14 @@ _POOR, _SEEN = 0.1, 3.0
 _SIZED = 0.25
 
 
-def make_catalogue(fit: SourceFit, gain: float) -> Generator[None, None, Points]:
-    """The points of `fit`, and after them the resolved sources; in image units for this `gain`."""
-    if fit.idle:
+def make_catalogue(
+    fit: SourceFit, gain: float, whole: bool = True
+) -> Generator[None, None, Points]:
+    """The points of `fit`, and after them the resolved sources; in image units for this `gain`.
+
+    Unless the `whole` is wanted, only the points, as they were fitted.
+    """
+    if fit.idle or not whole:
         return as_points(fit.stars, fit.stars, fit, gain)
     sized = (_across(fit.stars.shape) > _SIZED) & (fit.stars.zoom == 1)
     resolved = ResolvedFit(fit, sized)

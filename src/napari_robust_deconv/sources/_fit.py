@@ -130,17 +130,19 @@ class SourceFit:
         return lone_peaks(self.operator, residual, weight, self.fwhm, least)
 
     def _centre_on_peaks(self) -> None:
-        """Positions that were clicked or typed can miss an undersampled star altogether."""
-        given, peaks = self.stars.given, self._peaks(_SIGNIFICANT, self)[0].position
+        """Start the given sources from their peaks.
+
+        Positions that were clicked or typed can miss an undersampled star altogether.
+        """
+        given, peaks = self.stars.given, self._peaks(_SIGNIFICANT, self)[0]
         if len(peaks):
-            distance, nearest = KDTree(peaks).query(given)
-            mutual = KDTree(given).query(peaks[nearest])[1] == np.arange(len(given))
-            moved = (
-                mutual
-                & (distance > min(GIVEN_WITHIN, 0.4 * self.fwhm.min()))
-                & (distance < _CAPTURE)
-            )
-            given[moved] = self.stars.position[moved] = peaks[nearest[moved]]
+            distance, nearest = KDTree(peaks.position).query(given)
+            own = KDTree(given).query(peaks.position[nearest])[1] == np.arange(len(given))
+            own &= distance < _CAPTURE
+            moved = own & (distance > min(GIVEN_WITHIN, 0.4 * self.fwhm.min()))
+            given[moved] = self.stars.position[moved] = peaks.position[nearest[moved]]
+            self.stars.flux[own] = peaks.flux[nearest[own]]
+            self._redraw()
 
     def refit(
         self, w: np.ndarray, x: np.ndarray, flux_noise: np.ndarray

@@ -34,6 +34,8 @@ from ._stars import Stars
 _ROOT_GAIN = 12.5
 #: Stamps are made about this many pixels at a time.
 _BATCH = 1 << 19
+#: Along each axis, the places at which a varying PSF is taken for resolved sources.
+_CELLS = 6
 
 
 def batches(count: int, pixels: int) -> Iterator[np.ndarray]:
@@ -239,20 +241,21 @@ class BlurringImager(Imager):
 
     def __init__(self, operator: Operator, frame: int, reach: np.ndarray) -> None:
         super().__init__(operator, frame)
-        self._whole, self._blurred = reach, dict[float, np.ndarray]()
+        self._whole, self._blurred = reach, dict[tuple[tuple[int, ...], float], np.ndarray]()
 
     def samples(self, stars: Stars) -> np.ndarray:
-        psfs, across = [], np.arange(len(self.fwhm)) >= len(self.fwhm) - 2
-        for position, blur in zip(stars.position, stars.blur, strict=True):
-            psf = self.operator.psf_at(self.frame, position)
-            if psf is not self._psf or blur not in self._blurred:
-                box = centred_box(psf, 2 * (self._whole + np.abs(self._shift)) + 1)
-                sigmas = np.sqrt(blur) * self.fwhm / FWHM_PER_SIGMA * self.spread * across
-                self._blurred[blur] = self._to_interpolate(
-                    ndimage.gaussian_filter(box, sigmas)[None]
-                )
-            psfs.append(self._blurred[blur])
-        return np.concatenate(psfs)
+        """A PSF that varies is taken at the nearest of a few places: the blur hides the rest."""
+        varies = self.operator.psf_at(self.frame, stars.position[0]) is not self._psf
+        cell = np.array(self.operator.grid.space) / _CELLS
+        cells = np.floor(stars.position / cell).astype(int) * varies
+        keys = list(zip(map(tuple, cells.tolist()), stars.blur.tolist(), strict=True))
+        across = self.spread * (np.arange(len(cell)) >= len(cell) - 2)
+        for place, blur in set(keys) - self._blurred.keys():
+            psf = self.operator.psf_at(self.frame, np.add(place, 0.5) * cell)
+            box = centred_box(psf, 2 * (self._whole + np.abs(self._shift)) + 1)
+            box = ndimage.gaussian_filter(box, np.sqrt(blur) * self.fwhm / FWHM_PER_SIGMA * across)
+            self._blurred[place, blur] = self._to_interpolate(box[None])
+        return np.concatenate([self._blurred[key] for key in keys])
 
     def is_slower_than_blurring(self, count: int) -> bool:
         return False

@@ -27,7 +27,7 @@ def camera(viewer: Any) -> Any:
 
 def position_in(viewer: Any, layer: Any) -> tuple[int, ...]:
     if viewer.dims.ndim < layer.ndim:  # The layer is on its way out of the viewer.
-        return (0,) * layer.ndim
+        return (0,) * int(layer.ndim)
     point = np.rint(_to_data(viewer, layer, viewer.dims.point))
     return tuple(np.clip(point, 0, layer.level_shapes[0] - 1).astype(int).tolist())
 

@@ -314,8 +314,8 @@ class Controls:
         for name in CALIBRATION:
             value = getattr(header, name) if self.use_header.value else None
             getattr(self, name).show_found(value, f"from {header.read_from.get(name)}")
-        frames = [as_frame(layer, self._typed_axes()) for layer in self.originals()]
-        whole = joined(frames) if self.channels() else next(iter(frames), None)
+        parts = [as_frame(layer, self._typed_axes()) for layer in self.originals()]
+        whole = joined(parts) if self.channels() else next(iter(parts), None)
         self.optics.show_image(whole, automatic=self.psf.value is None)
         self.lam.show_found(None)
         self.resolution.show_found(None)

@@ -64,9 +64,8 @@ class OpticsPanel:
         grid.setContentsMargins(0, 0, 0, 0)
         grid.setVerticalSpacing(2)
         grid.setColumnStretch(1, 1)
-        for row, parts in enumerate(
-            [[self.channel], [self.leave], *self._rows.values(), [self.sampling]]
-        ):
+        rows: list[Any] = [[self.channel], [self.leave], *self._rows.values(), [self.sampling]]
+        for row, parts in enumerate(rows):
             for column, part in enumerate(parts):
                 grid.addWidget(part, row, column, 1, 3 // len(parts))
         self.native = Section("Optics", form)
@@ -74,7 +73,7 @@ class OpticsPanel:
         for name, box in self.boxes.items():
             box.setPlaceholderText(_ROWS[name][2])
             box.textEdited.connect(lambda text, name=name: self._edit(name, text))
-            box.returnPressed.connect(lambda: self._asking and self.answered.emit())
+            box.returnPressed.connect(lambda: self.answered.emit() if self._asking else None)
         for combo in (self.channel, self.kind):
             ignore_wheel(combo)
             combo.setSizeAdjustPolicy(
@@ -123,8 +122,8 @@ class OpticsPanel:
         words = f"{', '.join(others)} and {last}" if others else last
         owner = f" for {self.channel.currentText()}" * (len(self._stated) > 1)
         return (
-            f"The image has no clear points of light to measure, and its file lacks {words}{owner}. "
-            f"Give {'them' if others else 'it'} under Optics, and run again."
+            f"The image has no clear points of light to measure, and its file lacks {words}"
+            f"{owner}. Give {'them' if others else 'it'} under Optics, and run again."
         )
 
     @contextmanager
@@ -229,8 +228,8 @@ class OpticsPanel:
         self.kind.setCurrentIndex(self.kind.findData(kind))
         self.leave.setChecked(idle)
         self.leave.setEnabled(kind not in NO_MODEL)
-        for part in (self.channel, self.leave):
-            part.setVisible(len(self._stated) > 1)
+        self.channel.setVisible(len(self._stated) > 1)
+        self.leave.setVisible(len(self._stated) > 1)
         self.sampling.say("" if idle else _on_sampling(values, self._is_deep))
 
 

@@ -85,7 +85,8 @@ def _settings_in_words(finished: Finished) -> str:
         name: getattr(settings, name) for name in ("sigma", "beta", "psf_error", "resolution")
     }
     own = [f"{k} {v:.3g}" for k, v in values.items() if isinstance(v, float) and v != DEFAULTS[k]]
-    return f" ({', '.join([f'lambda {max(lam):.2g}', *own, *['talwar'] * (settings.method != 'auto')])})"
+    words = [f"lambda {max(lam):.2g}", *own, *["talwar"] * (settings.method != "auto")]
+    return f" ({', '.join(words)})"
 
 
 def _stretch(layer: Any, source: Any, stretch: tuple[float, float, float]) -> None:

@@ -13,7 +13,7 @@ from .._sources import TABLE_KEY
 from .._view import go_to
 
 #: What a narrow dock shows without scrolling comes first.
-_FIRST = ("label", "count", "id", "flux", "flux_err", "time", "channel", "z", "y", "x")
+_FIRST = ("label", "count", "flux", "flux_err", "id", "time", "channel", "z", "y", "x")
 _FORMATS = {"flux": ".5g", "ra": ".6f", "mjd": ".5f", "dec": ".6f", **dict.fromkeys("zyx", ".2f")}
 
 

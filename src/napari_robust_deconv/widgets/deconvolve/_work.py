@@ -11,15 +11,13 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from scipy import ndimage
 
-from ...calibration._camera import Camera
 from ...data._arrays import is_lazy, load
 from ...data._regions import middle
 from ...data._result import Progress, Result, Steps, each, mapped
 from ...data._settings import Numbers, Settings
 from ...io._image_file import ImageFile
-from ...pipeline._picture import save_picture
+from ...pipeline._picture import save_picture, sky_stretch
 from ...pipeline._request import Request, prepare
 from ...pipeline._run import Run
 from ...pipeline._save import Destination, save
@@ -31,7 +29,7 @@ ROLES = ("image", "outliers", "residuals")
 Levels = tuple[float, float, float]
 #: The least and the most of a result's pixels that may be shown as white.
 _LEAST_WHITE, _MOST_WHITE = 1e-4, 0.005
-_MOST_POINTS, _SKY_GREY = 0.05, 0.14
+_MOST_POINTS = 0.05
 
 
 @dataclass(eq=False)
@@ -158,32 +156,10 @@ def _ready(
     finished = Finished(job, result, maps, levels_of(job, result.image, points), extras=extras)
     like = job.inputs.frames[0]
     if like.header is not None and not like.optics and len(finished.levels) == 1:
-        finished.stretch = _sky_stretch(result, points)
+        finished.stretch = sky_stretch(
+            _sample(result.image),
+            each(result.noise)[0],
+            levels_in(result.image, 0, points)[1],
+            like.rgb,
+        )
     return finished
-
-
-def _sky_stretch(result: Result, points: float) -> tuple[float, float, float] | None:
-    """Black, white and gamma that keep the sky dark grey and burn out only the stars."""
-    image = _sample(result.image)
-    noise = each(result.noise)[0]
-    sky, scatter = (
-        float(np.nanmedian(image)),
-        float(Camera(noise.sigma, noise.gain, noise.offset).variance(noise.background)) ** 0.5,
-    )
-    # An opening removes the stars, and leaves a galaxy's core.
-    side = 2 * round(2 * np.max(result.resolution or 1) ** 0.5) + 1
-    plane_axes = (-3, -2) if image.shape[-1] == 3 else (-2, -1)
-    core = ndimage.maximum_filter(
-        ndimage.minimum_filter(np.nan_to_num(image), side, axes=plane_axes), side, axes=plane_axes
-    ).max()
-    black, white = (
-        sky - 2 * scatter,
-        sky + max(1.5 * (float(core) - sky), levels_in(image, 0, points)[1] - sky, 30 * scatter),
-    )
-    if not white > sky > black:
-        return None
-    return (
-        black,
-        white,
-        float(np.clip(np.log(_SKY_GREY) / np.log((sky - black) / (white - black)), 0.2, 1)),
-    )
