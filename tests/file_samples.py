@@ -55,3 +55,34 @@ def set_card(path, keyword, text):
     start = content.index(f"{keyword:<8}=".encode())
     content[start : start + 80] = f"{keyword:<8}= {text:>20}".encode("latin-1").ljust(80)
     path.write_bytes(content)
+
+
+def spots(shape, places, fluxes, fwhm=3.0):
+    """Gaussian spots at exact places, without noise. `fwhm` may be one for each."""
+    y, x = np.indices(shape)
+    light = np.zeros(shape)
+    sizes = np.broadcast_to(np.divide(fwhm, 2.3548), len(places))
+    for (a, b), flux, s in zip(places, np.broadcast_to(fluxes, len(places)), sizes, strict=True):
+        light += flux * np.exp(-((y - a) ** 2 + (x - b) ** 2) / (2 * s * s)) / (2 * np.pi * s * s)
+    return light
+
+
+def lattice(rng, size, step, jitter=3):
+    places = np.mgrid[
+        step * 2 // 3 : size - step // 2 : step, step * 2 // 3 : size - step // 2 : step
+    ]
+    return places.reshape(2, -1).T + rng.uniform(-jitter, jitter, (places[0].size, 2))
+
+
+def rows_at(table, places):
+    """The catalogue's row nearest to each place, which must be within a pixel."""
+    apart = np.hypot(
+        *(np.subtract.outer(p, table[n]) for p, n in zip(np.transpose(places), "yx", strict=True))
+    )
+    assert apart.min(axis=1).max() < 1
+    return table[apart.argmin(axis=1)]
+
+
+def point_psf(fwhm=3.0):
+    """The PSF of `spots`."""
+    return spots((19, 19), [(9, 9)], 1, fwhm)

@@ -47,7 +47,8 @@ def test_colour_last_is_recognised():
     with pytest.warns(DeconvolutionWarning, match="taken as colour"):
         result = deconvolve(np.moveaxis(planes, 0, -1), PSF, **KNOWN)
     expected = deconvolve(planes, PSF, **KNOWN)
-    np.testing.assert_array_equal(np.moveaxis(result.image, -1, 0), expected.image)
+    # Colours share their sources, and channels do not.
+    np.testing.assert_allclose(np.moveaxis(result.image, -1, 0), expected.image, rtol=1e-3)
 
 
 @pytest.mark.parametrize("axes", ["".join(p) for p in itertools.permutations("FTCZYX")][::37])

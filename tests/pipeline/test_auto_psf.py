@@ -3,7 +3,9 @@
 import numpy as np
 import pytest
 from astropy.io import fits
+from file_samples import lattice, spots
 from psf_fields import errors, nuclei_field, star_field
+from scipy import signal
 
 from napari_robust_deconv import DeconvolutionWarning, psf
 from napari_robust_deconv.data._settings import Settings
@@ -92,3 +94,26 @@ def test_a_microscopist_is_asked_for_the_one_value_missing():
 def test_the_hits_of_a_starless_hubble_chip_are_no_psf(shared):
     with pytest.raises(PsfNeeded, match="hits"):
         automatic(open_image(str(shared / "wfpc2/sky.fits"), lazy=False))
+
+
+def test_a_frame_without_stars_borrows_the_psf_of_another():
+    field = star_field(1, stars=9, size=120, saturate=0, hits=0)
+    blank = np.random.default_rng(0).poisson(100, (120, 120)).astype(np.float32)
+    own, borrowed = automatic_psfs([exposure(field.image), exposure(blank)], Settings())
+    assert np.array_equal(own.psf, borrowed.psf)
+    assert "another frame" in borrowed.description
+    assert borrowed.error > own.error
+
+
+def test_a_doubled_star_is_one_psf():
+    rng = np.random.default_rng(2)
+    places, fluxes = lattice(rng, 200, 40), rng.uniform(3e4, 1e5, 16)
+    light = sum(
+        spots((200, 200), places + np.array([0, dx]), k * fluxes) for dx, k in ((0, 0.6), (7, 0.4))
+    )
+    with pytest.warns(DeconvolutionWarning, match="doubled"):
+        [(_, kernel)] = automatic(exposure(rng.poisson(100 + light).astype(np.float32)))
+    row = kernel[len(kernel) // 2]
+    first, second = signal.find_peaks(row, 0.2 * row.max())[0]
+    assert second - first == 7
+    assert row[second] / row[first] == pytest.approx(0.4 / 0.6, abs=0.06)

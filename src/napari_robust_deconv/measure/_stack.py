@@ -124,7 +124,8 @@ class _Stamps:
         unsure = np.square(error * np.maximum(models, smoothed(models, 2)))
         # Hits go before the residuals are interpolated, which would spread them.
         calm = despeckled(own, 2)
-        inlier = self.known & (np.square(own - calm) < _OUTLYING**2 * (variance + unsure))
+        allowed = variance + unsure + np.square(error * calm)
+        inlier = self.known & (np.square(own - calm) < _OUTLYING**2 * allowed)
         residual = shifted(np.where(inlier, own, calm), -self.shifts)
         excess, noise2 = residual, variance
         if error > 2 * _ALIKE:  # The PSF cannot yet tell its own features from neighbours.

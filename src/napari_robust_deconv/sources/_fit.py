@@ -255,8 +255,9 @@ class SourceFit:
         weight = self.w / variance
 
         def spare(planes: slice) -> None:
-            r, w, v = (a[:, planes] for a in (residual, weight, variance))
-            w[lone_pixels(r * (w > 0), v)] = 0
+            r, w, v, valid = (a[:, planes] for a in (residual, weight, variance, self.counts.valid))
+            # Beside masked pixels, as in one colour of a mosaic, any bright pixel looks lone.
+            w[lone_pixels(r * (w > 0), v) & extreme(valid, np.minimum, 1, min(r.ndim - 1, 2))] = 0
 
         if self.well_sampled:
             each(spare, groups_of_planes(weight.shape[1:]), weight.size)
