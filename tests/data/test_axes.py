@@ -47,6 +47,8 @@ def test_colour_last_is_recognised():
     with pytest.warns(DeconvolutionWarning, match="taken as colour"):
         result = deconvolve(np.moveaxis(planes, 0, -1), PSF, **KNOWN)
     expected = deconvolve(planes, PSF, **KNOWN)
+    channels = deconvolve(np.moveaxis(planes, 0, -1), PSF, axes="YXC", **KNOWN)
+    np.testing.assert_array_equal(np.moveaxis(channels.image, -1, 0), expected.image)
     # Colours share their sources, and channels do not.
     np.testing.assert_allclose(np.moveaxis(result.image, -1, 0), expected.image, rtol=1e-3)
 

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage, signal
+from scipy import fft, ndimage
 
 from ..optics._profile import half_maximum_widths
 from ._light import Light
@@ -82,7 +82,8 @@ def find_landmarks(light: Light, corner: Sequence[int]) -> Landmarks:
 
     psf = np.pad(light.psf, wide)
     centre = np.array(psf.shape)[:, None] // 2
-    response = detail(signal.fftconvolve(psf, psf[::-1, ::-1], "same"))[*centre].item()
+    autocorrelation = fft.fftshift(fft.irfft2(np.square(np.abs(fft.rfft2(psf))), psf.shape))
+    response = detail(autocorrelation)[*centre].item()
     flux = image[y, x] * np.exp(np.clip((dy * step[0] + dx * step[1]) / 2, 0, 1)) / response
     # What is left of a large hit lacks a star's halo, and so is lost in a median.
     reach = max(round(0.7 * width), 2)

@@ -138,8 +138,12 @@ def measure_steps(
     shape: Shape = None,
     vary: bool = False,
     bead_diameter: float | Sequence[float] | None = None,
+    unless_doubted: bool = False,
 ) -> Generator[None, None, MeasuredPsf]:
-    """`measure`, yielding often so that the caller can stop it."""
+    """`measure`, yielding often so that the caller can stop it.
+
+    A stack's haze is slow to measure. With `unless_doubted`, sources in doubt give only a core.
+    """
     data: Any = image if hasattr(image, "shape") and hasattr(image, "dtype") else np.asarray(image)
     check_image(data)
     clicked = None if points is None else _checked_points(points, data.shape)
@@ -150,10 +154,12 @@ def measure_steps(
     if clicked is not None:
         clicked = clicked[:, -field.light.ndim :]
         clicked = clicked - field.in_image(np.zeros((1, field.light.ndim)))[:, -clicked.shape[1] :]
-    stars = yield from Sample.of(
-        field, data.shape[-field.light.ndim :], clicked, saturation, wanted
-    )
-    fit, psf = yield from stars.best_fit()
+    extent = data.shape[-field.light.ndim :]
+    for haze in (False, True)[not unless_doubted or len(extent) == 2 :]:
+        stars = yield from Sample.of(field, extent, clicked, saturation, wanted, haze)
+        fit, psf = yield from stars.best_fit()
+        if doubt_about(psf, fit, stars.rejected).reason:
+            break
     used, vary = fit.positions, vary and fit.varies
     # The centre of a doubled star lies between its images, where an aperture would find it.
     centre = np.average(pixel_offsets(psf.shape), 1, (psf * (psf > 0.1 * psf.max())).ravel())
@@ -264,11 +270,12 @@ class Sample:
         clicked: np.ndarray | None,
         saturation: float | None,
         wanted: tuple[int, ...] | None = None,
+        haze: bool = False,
     ) -> Generator[None, None, "Sample"]:
         spots, rejected = yield from select_sources(field, clicked, saturation)
         if spots is None:
             raise _nothing_usable(rejected, clicked is not None, len(extent))
-        half = _stamp_half(field, spots, wanted)
+        half = _stamp_half(field, spots, wanted, haze)
         most = max(_MOST_STAMP_PIXELS // math.prod(2 * h + 1 for h in half), 6)
         stacked = spots[spots.snr > _FAINTEST * spots.snr[0]][: min(most, _MOST_SOURCES)]
         stack = yield from stack_sources(field, stacked, half)
@@ -304,12 +311,16 @@ def _typical_widths(spots: Spots) -> np.ndarray:
     return np.asarray(np.median(spots.widths[:15], axis=0))
 
 
-def _stamp_half(field: Field, spots: Spots, wanted: tuple[int, ...] | None) -> list[int]:
+def _stamp_half(
+    field: Field, spots: Spots, wanted: tuple[int, ...] | None, haze: bool
+) -> list[int]:
     """How far from each source to look: past the wings, since the sky is taken from there."""
     size = _typical_widths(spots)
     fwhm = float(size[-2:].max())
     lateral, axial = np.clip(10 * fwhm, 16, max(64, 4 * fwhm)), []
-    if field.light.ndim == 3:
+    if field.light.ndim == 3 and not haze:
+        lateral, axial = 4 * fwhm + 2, [round(1.5 * size[0] + 1)]
+    elif field.light.ndim == 3:
         z = spots.position[:6, 0]
         both_ways = min(z.max(), len(field.light) - 1 - z.min())
         planes = max(min(both_ways, 12 * size[0], 40), 1.5 * size[0], 2)

@@ -34,12 +34,12 @@ class Smooth:
     def __call__(self, offsets: np.ndarray) -> np.ndarray:
         ndim = len(offsets)
         fwhm = math.exp(self.form[ndim - 2 : ndim].min())
-        light = spot(
-            offsets, self.form, self.wings, 1 if fwhm > 5 or (ndim == 3 and fwhm > 3) else 2
-        )
-        if fwhm < 2:
-            near = np.abs(offsets).max(axis=0) < 4
-            light[near] = spot(offsets[:, near], self.form, self.wings, 4)
+        # Only near the core does the light change enough within a pixel to need more samples.
+        nodes = 1 if fwhm > 5 or (ndim == 3 and fwhm > 3) else 2 if fwhm > 2 else 3
+        near = np.abs(offsets[-2:]).max(axis=0) < 3 * fwhm + 2
+        light = np.empty(offsets.shape[1])
+        light[near] = spot(offsets[:, near], self.form, self.wings, nodes)
+        light[~near] = spot(offsets[:, ~near], self.form, self.wings, 1 + (self.wings is None))
         if self.halo is not None:
             share, width, wings = self.halo
             form = np.array([1, 1, 0]) * (self.form[:2].mean() + width)
@@ -84,7 +84,7 @@ def fit_smooth(
         return np.append(misfit, [(p[1] - 0.25) / 0.2, 1e-3 * p[2]])
 
     def solve(
-        halo: tuple[float, ...], airy: bool = False, steps: int = 30
+        halo: tuple[float, ...], airy: bool = False, steps: int = 12
     ) -> tuple[float, np.ndarray]:
         wings = 0.25 if start.wings is None else start.wings
         p = np.concatenate([[start.height, wings, 0], np.zeros(ndim), start.form, halo])
@@ -94,15 +94,16 @@ def fit_smooth(
         limits = low[: len(p)], np.concatenate([*high, [0, widest, _HEAVIEST_WINGS]])[: len(p)]
         fit = least_squares(
             errors, np.clip(p, *limits), bounds=limits, x_scale="jac", loss="soft_l1",
-            f_scale=3.0, ftol=1e-4, max_nfev=steps, args=(airy,),
+            f_scale=3.0, ftol=1e-3, max_nfev=steps, args=(airy,),
         )  # fmt: skip
         return 2 * fit.cost, fit.x
 
     if not explore or ndim == 3:
-        return unpack(solve(start.halo or (), start.wings is None)[1], start.wings is None)
+        airy = start.wings is None  # The next round goes on from here, so a few steps will do.
+        return unpack(solve(start.halo or (), airy, steps=4)[1], airy)
     (plain, p), (haloed, with_halo) = solve(()), solve(start.halo or (-4.0, 1.0, 0.4))
     # Most PSFs are no Airy pattern, which a few steps show; a whole fit of one is slow to end.
-    ringed, as_airy = solve((), airy=True, steps=5)
+    ringed, as_airy = solve((), airy=True, steps=4)
     if ringed < 2 * plain:
         ringed, as_airy = solve((), airy=True)
     unit = max(min(plain, haloed, ringed) / len(values), 1)

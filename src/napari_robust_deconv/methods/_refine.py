@@ -129,19 +129,20 @@ def _too_wide(trials: Trials, trial: Trial) -> np.ndarray:
         if a == b or a >= ndim - 2:  # A stack's PSF is not tilted.
             change = np.zeros((ndim, ndim))
             change[a, b] = change[b, a] = 0.01 / (1 + (a != b))
-            wider, narrower = (trials.cost(_shrunk(psf, sign * change), trial) for sign in (-1, 1))
+            # Linear interpolation blurs both alike, which cancels.
+            wider, narrower = (trials.cost(_shrunk(psf, s * change, 1), trial) for s in (-1, 1))
             gains[a, b] = gains[b, a] = wider - narrower
     values, vectors = np.linalg.eigh(gains)
     return np.asarray((vectors * np.maximum(values, 0) / max(values[-1], 1e-9)) @ vectors.T)
 
 
-def _shrunk(psf: Psf, shrink: np.ndarray) -> Psf:
+def _shrunk(psf: Psf, shrink: np.ndarray, order: int = 3) -> Psf:
     """With its widths multiplied by exp(−shrink)."""
     matrix = linalg.expm(shrink)
 
     def change(kernel: np.ndarray) -> np.ndarray:
         centre = np.array(kernel.shape) // 2
-        kernel = ndimage.affine_transform(kernel, matrix, centre - matrix @ centre)
+        kernel = ndimage.affine_transform(kernel, matrix, centre - matrix @ centre, order=order)
         return np.asarray(np.maximum(kernel, 0) / np.maximum(kernel, 0).sum())
 
     return each_kernel(psf, change)

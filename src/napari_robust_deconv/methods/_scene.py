@@ -27,9 +27,9 @@ __all__ = ["calibrate", "restore", "tune"]
 Fit = AutoFit | TalwarFit
 
 #: Lambda is chosen on about this many pixels, by the number of axes.
-_TUNING_PIXELS = {1: 1 << 16, 2: 320 * 320, 3: 48**3}
-#: A patch must be this many times cheaper. A stack is slow to start, so a second start costs more.
-_PATCH_SAVING = {1: 2, 2: 2, 3: 3}
+_TUNING_PIXELS = {1: 1 << 16, 2: 256**2, 3: 48**3}
+#: A patch needs a pilot of its own, so it must be this many times smaller.
+_PATCH_SAVING = 3
 #: The border that a fit adds to its scene is at most about this wide.
 _USUAL_BORDER = {1: np.inf, 2: np.inf, 3: 18}
 
@@ -44,11 +44,7 @@ def tuning_shape(space: tuple[int, ...], calibration: Calibration) -> tuple[int,
     """The patch to tune on; the whole scene, unless a patch saves most of the work."""
     shape = patch_shape(space, _TUNING_PIXELS[len(space)])
     reach = np.minimum(np.array(calibration.psfs[0].shape) // 2, _USUAL_BORDER[len(space)])
-    return (
-        shape
-        if _PATCH_SAVING[len(space)] * np.prod(shape + reach) < np.prod(space + reach)
-        else space
-    )
+    return shape if _PATCH_SAVING * np.prod(shape + reach) < np.prod(space + reach) else space
 
 
 def _given_lam(settings: Settings) -> float | None:

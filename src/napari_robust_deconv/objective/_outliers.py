@@ -112,6 +112,8 @@ class OutlierSearch:
         def weights(at: Planes) -> np.ndarray:
             rise = m[at] - self.counts.base[at]
             rise -= extreme(rise, np.minimum, self._radius, self._ndim)
+            # The PSF is no better known at the foot of a star than on its flank.
+            np.maximum(rise, smoothed(rise, self._ndim), out=rise)
             return self._plane_weights(at, m[at], rise)
 
         found = self._gathered(weights)

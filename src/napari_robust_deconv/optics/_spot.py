@@ -24,8 +24,9 @@ def pixel_samples(count: int) -> tuple[np.ndarray, np.ndarray]:
 
 def stretch(form: np.ndarray, ndim: int) -> np.ndarray:
     """For each form, the matrix that takes the half-maximum contour to the unit sphere."""
-    matrix = np.tile(np.eye(ndim), (*form.shape[:-1], 1, 1))
-    matrix[..., *np.triu_indices(ndim, 1)] = form[..., ndim:]
+    matrix = np.zeros((*form.shape[:-1], 1, 1)) + np.eye(ndim)
+    for k, (i, j) in enumerate(itertools.combinations(range(ndim), 2)):
+        matrix[..., i, j] = form[..., ndim + k]
     return np.asarray(matrix * (2 * np.exp(-form[..., :ndim, None])))
 
 
@@ -41,8 +42,8 @@ def spot(offsets: np.ndarray, form: np.ndarray, wings: float | None, nodes: int)
     """
     matrix = stretch(form, len(offsets))
     samples, weights = pixel_samples(nodes)
-    scaled = np.einsum("ij,jk->ik", matrix, offsets)[:, None]
-    radius2 = np.square(scaled + (matrix[:, -2:] @ samples.T)[:, :, None]).sum(axis=0)
+    scaled, moves = np.einsum("ij,jk->ik", matrix, offsets), matrix[:, -2:] @ samples.T
+    radius2 = sum(np.square(row + move[:, None]) for row, move in zip(scaled, moves, strict=True))
     if wings is None:
         light = _airy(np.sqrt(radius2))
     else:

@@ -5,16 +5,17 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..data._result import finish
 from ..data._settings import Settings
-from ..data._varying_psf import typical
+from ..data._varying_psf import Psf, VaryingPsf, typical
 from ..data._warnings import collected, note, warn
 from ..io._image_file import ImageFile
-from ..measure._measure import MeasuredPsf, NoUsableSource, measure
+from ..measure._measure import MeasuredPsf, NoUsableSource, measure_steps
 from ..measure._refine import TOO_WIDE
 from ..measure._trust import MANY
 from ..objective._psf_error import USUAL_PSF_ERROR
@@ -28,6 +29,8 @@ NOT_MEASURED = "not measured"
 LEFT_ALONE = "none; it is left as it is"
 #: The relative error of a PSF from another frame.
 _BORROWED = 0.15
+#: The relative RMS change of a PSF over the field, from which following it pays.
+_WORTH_VARYING = 0.08
 #: No objective blurs a point over this many µm and pixels at once.
 _WIDEST_MICRONS, _WIDEST_PIXELS = 2.0, 3.5
 
@@ -51,10 +54,8 @@ class _Scene:
     mask: Any
     saturation: float | None
 
-    def measure(self, vary: bool, bead: Any = None) -> MeasuredPsf:
-        return measure(
-            self.data, saturation=self.saturation, mask=self.mask, vary=vary, bead_diameter=bead
-        )
+    def measure(self, **how: Any) -> MeasuredPsf:
+        return finish(measure_steps(self.data, None, self.saturation, self.mask, **how))
 
 
 class AutomaticPsf(NamedTuple):
@@ -101,7 +102,7 @@ def measure_each(
     measured = []
     for scene in _scenes(frames, settings):
         try:
-            found = scene.measure(vary, bead and bead[-scene.data.ndim :])
+            found = scene.measure(vary=vary, bead_diameter=bead and bead[-scene.data.ndim :])
         except ValueError as error:
             raise ValueError(f"{scene.label}{error}") from error
         measured.append((scene.label + found.summary().removeprefix("PSF "), found))
@@ -113,7 +114,7 @@ def _automatic(scene: _Scene, guess_kind: bool) -> AutomaticPsf:
     found, otherwise = None, "load a PSF file"
     with collected() as said:
         try:
-            found = scene.measure(vary=True)
+            found = scene.measure(vary=True, unless_doubted=True)
         except NoUsableSource as error:
             why = error.finding
     if found is not None:
@@ -121,6 +122,7 @@ def _automatic(scene: _Scene, guess_kind: bool) -> AutomaticPsf:
         if not (doubt := too_wide or found.doubt):
             for message in said:
                 warn(message)
+            found = replace(found, psf=_fixed_if_that_serves(found.psf))
             return AutomaticPsf(found.summary().removeprefix("PSF "), found.psf)
         if isinstance(stated, Lacking) and math.isfinite(found._error) and not too_wide:
             return _simple_model(found)
@@ -133,6 +135,15 @@ def _automatic(scene: _Scene, guess_kind: bool) -> AutomaticPsf:
     for message in stated.assumed:
         warn(message)
     return AutomaticPsf(f"{stated.description}; {NOT_MEASURED}, as {why}", stated.psf)
+
+
+def _fixed_if_that_serves(psf: Psf) -> Psf:
+    """A PSF that varies is several times as slow, and the fit allows for some error anyway."""
+    if not isinstance(psf, VaryingPsf):
+        return psf
+    mean = psf.listed.mean(axis=0)
+    spread = np.linalg.norm(psf.listed.std(axis=0)) / np.linalg.norm(mean)
+    return psf if spread > _WORTH_VARYING else mean
 
 
 def _simple_model(found: MeasuredPsf) -> AutomaticPsf:

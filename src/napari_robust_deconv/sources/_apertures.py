@@ -17,8 +17,8 @@ from ._stamps import Imager, batches, cut
 from ._stars import Stars
 from ._step import stamp_radius
 
-#: The ring's outer radius, over the aperture's.
-_RING = 1.6
+#: The ring's radii, over the aperture's. The gap keeps the PSF's error out of it.
+_GAP, _RING = 1.3, 2.0
 
 
 def add_apertures(
@@ -47,7 +47,7 @@ def _in_frame(
     radius = stamp_radius(imager, stars.scale[0]) + 0.5
     reach, centres = (_RING * radius).astype(int) * imager.spread, imager.centres(stars.position)
     distance = np.linalg.norm(pixel_offsets(2 * reach + 1).T / radius, axis=1)
-    inside, ring = distance < 1, (distance >= 1) & (distance < _RING)
+    inside, ring = distance < 1, (distance >= _GAP) & (distance < _RING)
     r, v, w = (cut(image, centres, reach) for image in (residual, variance, w >= 0.5))
     around, kept = r[:, ring], w[:, ring]
     for _ in range(3):

@@ -326,7 +326,9 @@ class SourceFit:
         gap = np.linalg.norm(
             (stars.position[weaker] - stars.position[stronger]) / self.fwhm, axis=1
         )
-        faint[weaker[gap < CLOSEST]] = True
+        # A brighter source at a given position is that source.
+        own = np.all(np.abs(stars.position[weaker] - stars.given[stronger]) < GIVEN_WITHIN, axis=1)
+        faint[weaker[(gap < CLOSEST) | (own & (stars.flux[weaker] > stars.flux[stronger]))]] = True
         gone = (faint | shapes.too_broad | shapes.too_narrow) & ~stars.pinned
         # A source is judged again once a doubtful neighbour, which shared its light, has gone.
         gone[stronger[faint[weaker] & gone[weaker]]] = False
