@@ -4,9 +4,10 @@ import scenes
 from calibration_helpers import PSF, blobs, calibrated, deviation, exposed
 from scipy import ndimage
 
-from napari_robust_deconv import deconvolve
+from napari_robust_deconv import DeconvolutionWarning, deconvolve
 from napari_robust_deconv.calibration._background_fit import fit_background
 from napari_robust_deconv.calibration._noise import measure_noise
+from napari_robust_deconv.psf import gaussian
 
 
 @pytest.mark.parametrize("shape", [(192, 192), (12, 64, 64)])
@@ -170,3 +171,13 @@ def test_a_curved_sky_is_found_under_sources():
     means = sky + rng.normal(size=sky.shape) + 80 * (rng.random(sky.shape) < 0.05)
     mesh = fit_background(means, np.ones_like(sky), (8, 8), scenes.gaussian(3), 0.0)
     assert np.abs(mesh.render((512, 640))[4::8, 4::8] - sky).max() < 1
+
+
+def test_a_photomultipliers_rare_photons_on_a_quiet_baseline_are_no_sources():
+    rng, (y, x) = np.random.default_rng(0), np.indices((256, 256))
+    light = 0.02 + 3 * np.exp(-((np.hypot(y - 90, x - 150) / 14) ** 2))
+    counts = np.rint(rng.normal(3.6, 0.45, light.shape) + rng.gamma(rng.poisson(light), 10))
+    with pytest.warns(DeconvolutionWarning, match="narrow"):
+        result = deconvolve(counts, gaussian(0.8), lam=1)
+    assert result.noise.gain == pytest.approx(1 / 20, rel=0.4)
+    assert len(result.sources) < 30  # of 1,300 lone photons

@@ -408,3 +408,18 @@ def test_a_jwst_frame_is_fitted_with_its_own_errors(cli, shared):
     sky = fits.getdata(file, "SCI") < 1
     ratio = fits.getdata("1.fits", "ERR")[sky] / fits.getdata(file, "ERR")[sky]
     assert np.median(ratio) == pytest.approx(1, abs=0.03)
+
+
+def test_a_bad_column_counts_among_the_outliers(cli):
+    image = frame(shape=(90, 90))
+    image[:, 70] += 300
+    save_fits(Path("b.fits"), image)
+    summary = cli(f"{RUN} b.fits -o c.fits").out
+    assert f"of pixels ({fits.getdata('c.fits', 'OUTLIERS').sum()})" in summary
+    assert "ignored" not in summary
+
+
+def test_a_saturation_below_every_value_is_refused(cli):
+    assert (
+        "below all of the image's values" in cli(f"{RUN} a.fits --saturation 50 -o b.fits", 1).err
+    )

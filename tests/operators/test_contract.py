@@ -3,11 +3,14 @@
 import numpy as np
 import pytest
 from dense_problems import tiny_problem
+from scipy import ndimage
 
 from napari_robust_deconv.data._varying_psf import VaryingPsf
 from napari_robust_deconv.data._warp import Warp, mesh
+from napari_robust_deconv.operators._haze import HazyBlur, compact_grid
 from napari_robust_deconv.operators._resample import Resampled, shared_grid
 from napari_robust_deconv.operators._varying import blur_for
+from napari_robust_deconv.psf import widefield
 
 
 def varying(space, lattice, boundary, fixed=0):
@@ -44,6 +47,21 @@ OPERATORS = {
     "blur, two frames": lambda: tiny_problem((6, 7), "open", 2)[0],
     "blur, a periodic stack": lambda: tiny_problem((3, 4, 5), "periodic")[0],
 }
+
+
+def hazy():
+    psf = widefield(na=1.3, wavelength=0.52, voxel=(0.25, 0.1, 0.1), immersion_index=1.515)
+    return HazyBlur([psf.astype("f4")], compact_grid([psf], (30, 70, 90)))
+
+
+@pytest.mark.parametrize("make", [*OPERATORS.values(), hazy], ids=[*OPERATORS, "hazy"])
+def test_the_adjoint_passes_the_dot_test(make):
+    """This serves for an operator too large to be written out. Haze acts only on smooth arrays."""
+    operator, rng = make(), np.random.default_rng(0)
+    shapes = operator.grid.shape, (len(operator.psfs), *operator.grid.space)
+    x, y = (ndimage.uniform_filter(rng.standard_normal(s, np.float32), 9) for s in shapes)
+    left, right = operator.forward(x).astype(float) * y, operator.adjoint(y).astype(float) * x
+    assert left.sum() == pytest.approx(right.sum(), abs=1e-5 * np.abs(left).sum())
 
 
 @pytest.fixture(params=OPERATORS)

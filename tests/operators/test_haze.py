@@ -16,15 +16,6 @@ def blur():
     return HazyBlur([PSF], compact_grid([PSF], SPACE))
 
 
-def test_the_adjoint_is_that_of_the_forward_map(blur):
-    rng = np.random.default_rng(0)
-    x = rng.standard_normal(blur.grid.shape, np.float32)
-    x = ndimage.uniform_filter(x, 9)  # or the haze would have nothing to act on
-    y = ndimage.uniform_filter(rng.standard_normal((1, *blur.grid.space), np.float32), 9)
-    left, right = blur.forward(x).astype(float) * y, blur.adjoint(y).astype(float) * x
-    assert left.sum() == pytest.approx(right.sum(), abs=1e-5 * np.abs(left).sum())
-
-
 def test_it_blurs_as_the_whole_psf_does(blur):
     rng, grid = np.random.default_rng(1), blur.grid
     scene = ndimage.uniform_filter(1.0 * (rng.random(grid.space) < 1e-3), 3).astype(np.float32)

@@ -46,7 +46,7 @@ def test_a_channel_without_a_psf_passes_through(tmp_path, capsys):
     restored = tifffile.imread(out)
     assert np.array_equal(restored[0], channels[0])
     assert restored[1, 20, 24] > 1.5 * channels[1, 20, 24]
-    assert "left as it is" in capsys.readouterr().out
+    assert "left unchanged" in capsys.readouterr().out
 
 
 def test_a_channel_that_is_all_nan_stops_no_other():

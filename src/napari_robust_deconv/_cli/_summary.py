@@ -53,7 +53,8 @@ def summary(run: Run, notes: list[str]) -> list[tuple[str, str]]:
     how = "chosen by cross-validation" if settings.lam == "gcv" else "given"
     rows.append(("lambda", f"{_listed(result.lam)} ({how})"))
     found = run.evidence.values()
-    rejected, used = sum(f.rejected for f in found), sum(f.rejected + f.kept for f in found)
+    rejected = sum(f.rejected + f.on_bad_lines for f in found)
+    used = rejected + sum(f.kept for f in found)
     rows.append(("outliers", f"{rejected / max(used, 1):.2%} of pixels ({rejected:,})"))
     if ignored := run.ignored:
         share = ignored / (used + ignored)

@@ -191,6 +191,8 @@ class FrameCalibrator:
                 "many of the image's values, and was not used."
             )
             del self.stated["saturation"]
+        elif usable and above == usable:
+            raise ValueError(f"saturation={level:g} lies below all of the image's values.")
         elif above > usable / 2:
             warn(f"saturation={level:g} lies below {above / usable:.0%} of the image's values.")
         if uneven_count > math.prod(self.frame.space) / 5:

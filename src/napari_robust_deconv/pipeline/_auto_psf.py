@@ -26,7 +26,7 @@ from ._stated_psf import Lacking, StatedPsf, seeing, stated_psf
 
 #: In the description of a PSF that the file implies.
 NOT_MEASURED = "not measured"
-LEFT_ALONE = "none; it is left as it is"
+LEFT_ALONE = "none; left unchanged"
 #: The relative error of a PSF from another frame.
 _BORROWED = 0.15
 #: The relative RMS change of a PSF over the field, from which following it pays.

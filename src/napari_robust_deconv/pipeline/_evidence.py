@@ -38,6 +38,8 @@ class Evidence:
 
     kept: int = 0
     rejected: int = 0
+    #: Pixels of bad rows and columns, which are outliers too but were never in the fit.
+    on_bad_lines: int = 0
     #: Of the kept pixels' residuals: how many lie beyond `FAR`, and how many of those stand
     #: alone; the sum of their squares, capped; and the sum of products over pairs of neighbours.
     far: int = 0
@@ -133,6 +135,7 @@ def weigh(
     found = Evidence(
         kept=int((kept & owned).sum()),
         rejected=int((outliers & owned).sum()),
+        on_bad_lines=int((result.outliers & ~valid & owned).sum()),
         bright=int((bright & own).sum()),
         bright_rejected=int((bright & own & outliers[0]).sum()),
     )

@@ -7,6 +7,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from ..data._warnings import collected
 from ..io._image_file import ImageFile
 from ..io._microscope import NO_MODEL
 from ..io._units import positive
@@ -98,7 +99,8 @@ def nyquist(optics: Values) -> tuple[float, float] | None:
     shortest = light / 2 if light and (closed or kind == "two_photon") else emission
     if not (na and shortest) or kind not in MODELS:
         return None
-    index = optics.get("immersion_index") or guess_immersion(na)
+    with collected():  # The run says what it assumes.
+        index = optics.get("immersion_index") or guess_immersion(na)
     if na >= index:
         return None
     return shortest / (4 * na), shortest / (2 * (index - math.sqrt(index**2 - na**2)))

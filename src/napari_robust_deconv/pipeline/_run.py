@@ -126,7 +126,9 @@ class Run:
 
     @property
     def _used(self) -> int:
-        return sum(found.kept + found.rejected for found in self.evidence.values())
+        return sum(
+            found.kept + found.rejected + found.on_bad_lines for found in self.evidence.values()
+        )
 
     @property
     def has_own_grids(self) -> bool:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
@@ -272,6 +273,8 @@ class Controls:
         if self.psf.value is None:
             options |= {"psf": [self.optics.model()], **self.optics.given().options()}
         if (image := self.image.value) is not None:
+            if part := re.search(r"\[([1-9]\d*)\]$", Origin.of(image).path or ""):
+                options["hdu"] = part[1]
             own, stated = as_image(image), file_facts(image).get("scale", ())
             sizes = [size for size in voxel_in_microns(own) if size]
             if len(sizes) > 1 and not all(
