@@ -1,4 +1,4 @@
-"""Make the pictures in docs/images from the plugin's own samples.
+"""Make the pictures in docs/images from simulated images.
 
 xvfb-run -a -s "-screen 0 1600x1000x24" python scripts/screenshots.py
 """
@@ -16,8 +16,10 @@ from qtpy.QtCore import Qt
 from qtpy.QtTest import QTest
 from qtpy.QtWidgets import QApplication, QScrollArea
 from scipy import ndimage, signal
+from skimage import data
 
-from napari_robust_deconv import samples
+from napari_robust_deconv import deconvolve, samples
+from napari_robust_deconv.cli import main
 from napari_robust_deconv.psf import moffat, widefield
 from napari_robust_deconv.widgets._view import camera
 
@@ -60,7 +62,6 @@ def shrink(path):
 
 def result_and_advice():
     viewer, dock = start("stars", "dark")
-    dock.resolution.value = 2
     dock.run_button.native.click()
     dock.sections["GCV curve"].header.click()
     settle(dock)
@@ -107,13 +108,70 @@ def from_file(path, *buttons):
     return viewer, dock
 
 
-def astronomy(folder):
-    fits.writeto(folder / "cluster.fits", samples.stars()[0][0])
-    viewer, dock = from_file(folder / "cluster.fits", "run_button")
-    dock.resolution.value = 2
-    dock.sections["Point sources and measuring"].header.click()
+def light_curve(folder):
+    """A transit, seen through thin cloud from a drifting mount."""
+    rng, night = np.random.default_rng(0), folder / "night"
+    night.mkdir()
+    places = np.r_[[[70, 76], [40, 110], [105, 50], [44, 36]], rng.uniform(5, 150, (30, 2))]
+    fluxes = np.r_[[2e5] * 4, rng.uniform(3e3, 5e4, 30)]
+    y, x = np.indices((150, 160))
+    for n in range(30):
+        own = fluxes * rng.uniform(0.8, 1)
+        own[0] *= 1 - 0.025 * np.clip(7 - abs(n - 15), 0, 2) / 2
+        stars = zip(own, places + np.array([0.3, -0.5]) * n, strict=True)
+        light = sum(f / 8 / (1 + ((y - a) ** 2 + (x - b) ** 2) / 7.6) ** 4 for f, (a, b) in stars)
+        header = fits.Header({"MJD-AVG": 60000 + n / 144})
+        fits.writeto(night / f"frame{n:02}.fits", np.float32(rng.poisson(300 + light)), header)
+    viewer, dock = from_file(night / "frame00.fits")
+    marks = viewer.add_points(places[:4], name="stars", face_color="#0000", border_color="lime")
+    dock.positions.value, dock.folder.value = marks, night
+    dock.folder_button.native.click()
+    settle(dock)
+    for row in (1, 2, 3):
+        dock.report.table.selectRow(row)
+        dock.report.curves.compare.click()
+    dock.report.table.selectRow(0)
+    viewer.reset_view()
+    settle(dock)
+    dock.native.findChild(QScrollArea).ensureWidgetVisible(dock.report.curves, 0, 90)
     save(viewer, dock, "astronomy.png")
     viewer.close()
+
+
+def colour(folder):
+    """Six raw frames of a piece of the Hubble Deep Field, as a colour camera would take them."""
+    rng, scene = np.random.default_rng(0), (data.hubble_deep_field()[420:740, 240:620] / 255) ** 2.2
+    y, x = np.indices(scene.shape[:2])
+    files = [folder / f"raw{n}.fits" for n in range(6)]
+    for file in files:
+        moved = ndimage.shift(scene, (*rng.uniform(-3, 3, 2), 0), order=1, mode="mirror")
+        light = 3000 * signal.fftconvolve(moved, moffat(3.5)[..., None], "same") + (160, 220, 110)
+        raw = rng.poisson(light[y, x, y % 2 + x % 2]) + 4000 * (rng.random(y.shape) < 0.002)
+        fits.writeto(file, np.float32(raw), fits.Header({"BAYERPAT": "RGGB"}))
+    words = ["--frames", "--psf", "moffat:3.5", "--picture", folder / "six.png"]
+    assert not main(["run", *map(str, [*files, *words, "-o", folder / "six.fits"])])
+    raw = fits.getdata(files[0])[::-1]
+    grey = np.arcsinh((raw - 100).clip(0) / 200) / np.arcsinh(15)
+    side_by_side([[np.dstack([255 * grey.clip(0, 1)] * 3), Image.open(folder / "six.png")]], "colour.png")
+
+
+def before_and_after():
+    row = []
+    for sample, tint in (samples.stars, (1, 0.93, 0.8)), (samples.cells, (0.45, 1, 0.6)):
+        (image, _, _), (psf, _, _) = sample()
+        restored = deconvolve(image, psf).image
+        sky, white = np.quantile(restored, [0.1, 0.997])
+        for each in image, restored:
+            grey = np.arcsinh(6 * (each[:256, -256:] - sky).clip(0) / (white - sky)) / np.arcsinh(6)
+            row.append(255 * np.multiply.outer(grey, tint).clip(0, 1))
+    side_by_side([row[:2], row[2:]], "before-after.png")
+
+
+def side_by_side(rows, name):
+    gap = [(2, 2), (2, 2), (0, 0)]
+    sheet = np.vstack([np.hstack([np.pad(p, gap, constant_values=255) for p in row]) for row in rows])
+    picture = Image.fromarray(np.uint8(sheet))
+    picture.resize([n * 3 // 2 for n in picture.size], Image.Resampling.LANCZOS).save(FOLDER / name)
 
 
 def two_colours(path):
@@ -149,14 +207,17 @@ def two_colours(path):
 
 def microscopy(folder):
     viewer, dock = from_file(two_colours(folder / "cells.ome.tif"), "split_button", "run_button")
+    dock._controls.optics.native.header.click()
     save(viewer, dock, "microscopy.png")
     viewer.close()
 
 
 if __name__ == "__main__":
     FOLDER.mkdir(exist_ok=True)
+    before_and_after()
     result_and_advice()
     preview()
     with tempfile.TemporaryDirectory() as scratch:
-        astronomy(Path(scratch))
+        light_curve(Path(scratch))
+        colour(Path(scratch))
         microscopy(Path(scratch))
