@@ -20,6 +20,8 @@ from ._step import GIVEN_WITHIN
 
 #: A misfit of the PSF changes a flux by about this share of it.
 _FLUX_PER_MISFIT = 0.5
+#: An undersampled PSF is known no better than this between its pixels, whatever the noise hides.
+_ALIASED = 0.06
 #: The misfit from which a fit is poor, and the significance below which a source is absent.
 _POOR, _SEEN = 0.1, 3.0
 #: A source with this much shape is no point under any usual error of the PSF.
@@ -46,7 +48,8 @@ def make_catalogue(
         for part, imagers in (stars, fit.imagers), (others, resolved.imagers):
             add_apertures(part, imagers, residual, variance, fit.w)
     stars[np.flatnonzero(sized)], others = others[: sized.sum()], others[sized.sum() :]
-    _allow_for_the_psf(stars := stars + others, fit.usual_misfit)
+    misfit = max(fit.usual_misfit, 0 if fit.well_sampled else _ALIASED)
+    _allow_for_the_psf(stars := stars + others, misfit)
     others.flux = 0
     return as_points(stars, fit.stars + others, fit, gain)
 

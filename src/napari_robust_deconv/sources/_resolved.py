@@ -18,7 +18,7 @@ from ._step import Stepper, stamp_radius
 _BLUR_STEP, _MOST_BLUR = 0.5, 4
 #: A listed source stands so many standard deviations above the noise. With a greater misfit, it is
 #: only the brightest part of some structure.
-_CLEAR, _STRUCTURE = 6.5, 0.5
+_CLEAR, _STRUCTURE = 6.5, 1.0
 #: It is at most this many times as long as wide.
 _LONGEST = 2.0
 
