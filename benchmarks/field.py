@@ -23,6 +23,8 @@ from pathlib import Path
 from field_suite import report
 from field_suite.run import run_case, select
 
+from napari_robust_deconv.data._parameters import METHOD
+
 
 def parser():
     parser = argparse.ArgumentParser(
@@ -37,15 +39,25 @@ def parser():
     add("--seed", type=int, default=0, help="draws every simulation anew")
     add("--best-lambda", action="store_true", help="also fit fixed lambdas, where there is a truth")
     add("--resume", action="store_true", help="reuse the fits in DIR whose input is unchanged")
+    add("--set", nargs="+", default=[], metavar="NAME=VALUE", help="other values of `Parameters`")
     add("--jobs", type=int, default=1, metavar="N", help="cases to run at once")
     return parser
 
 
-def records_of(run, cases, jobs):
+def change_parameters(changes):
+    for name, _, value in (change.partition("=") for change in changes):
+        getattr(METHOD, name)  # A misspelt name must not pass.
+        object.__setattr__(METHOD, name, float(value))
+
+
+def records_of(run, cases, jobs, changes):
+    change_parameters(changes)
     if jobs == 1:
         yield from map(run, cases)
     else:
-        with ProcessPoolExecutor(jobs, multiprocessing.get_context("spawn")) as pool:
+        with ProcessPoolExecutor(
+            jobs, multiprocessing.get_context("spawn"), change_parameters, [changes]
+        ) as pool:
             yield from pool.map(run, cases)
 
 
@@ -68,7 +80,9 @@ def main(words=None):
     print(report.MARKS, report.heading(), sep="\n")
     records = []
     try:
-        for record in records_of(partial(run_case, folder=folder, **settings), cases, options.jobs):
+        for record in records_of(
+            partial(run_case, folder=folder, **settings), cases, options.jobs, options.set
+        ):
             records.append(record)
             print(report.row(record, earlier), flush=True)
             partial_file = folder / "figures.partial"

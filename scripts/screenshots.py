@@ -152,7 +152,9 @@ def colour(folder):
     assert not main(["run", *map(str, [*files, *words, "-o", folder / "six.fits"])])
     raw = fits.getdata(files[0])[::-1]
     grey = np.arcsinh((raw - 100).clip(0) / 200) / np.arcsinh(15)
-    side_by_side([[np.dstack([255 * grey.clip(0, 1)] * 3), Image.open(folder / "six.png")]], "colour.png")
+    side_by_side(
+        [[np.dstack([255 * grey.clip(0, 1)] * 3), Image.open(folder / "six.png")]], "colour.png"
+    )
 
 
 def before_and_after():
@@ -169,7 +171,9 @@ def before_and_after():
 
 def side_by_side(rows, name):
     gap = [(2, 2), (2, 2), (0, 0)]
-    sheet = np.vstack([np.hstack([np.pad(p, gap, constant_values=255) for p in row]) for row in rows])
+    sheet = np.vstack(
+        [np.hstack([np.pad(p, gap, constant_values=255) for p in row]) for row in rows]
+    )
     picture = Image.fromarray(np.uint8(sheet))
     picture.resize([n * 3 // 2 for n in picture.size], Image.Resampling.LANCZOS).save(FOLDER / name)
 

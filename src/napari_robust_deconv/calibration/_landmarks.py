@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import fft, ndimage
 
+from ..data._rows import Rows
 from ..optics._profile import half_maximum_widths
 from ._light import Light
 
@@ -21,19 +22,13 @@ _MOST = 300
 
 
 @dataclass(frozen=True, eq=False)
-class Landmarks:
+class Landmarks(Rows):
     """Positions as (y, x) with their standard errors, fluxes, and signal-to-noise ratios."""
 
     position: np.ndarray
     error: np.ndarray
     flux: np.ndarray
     strength: np.ndarray
-
-    def __len__(self) -> int:
-        return len(self.flux)
-
-    def __getitem__(self, index: np.ndarray | slice) -> Landmarks:
-        return Landmarks(*(column[index] for column in vars(self).values()))
 
     @classmethod
     def none(cls) -> Landmarks:

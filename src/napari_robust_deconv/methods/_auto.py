@@ -9,6 +9,7 @@ from functools import partial
 import numpy as np
 
 from ..backend._filters import smoothed
+from ..data._parameters import METHOD
 from ..data._points import Points
 from ..data._result import GcvCurve, Result, Steps
 from ..objective._objective import RootObjective
@@ -31,15 +32,8 @@ from ._start import median_scene
 
 Work = Generator[None, None, None]
 
-_PILOT_LAM = 0.04
 #: The λ that suits most scenes, by the number of axes.
 _USUAL_LAM = {1: 0.3, 2: 0.3, 3: 0.02}
-#: In a stack it falls as the voxels' electrons rise above this, by up to this factor.
-_BRIGHT, _MOST_EASING = 250, 16
-#: The gain in log-likelihood for each pixel, over a few steps, of a fit that is far from its end.
-_STILL_FALLING = 0.3
-#: A passing object covers at least this many squares of a FWHM.
-_PASSING = 4
 _STEPS_PER_PRECONDITIONER = 20
 #: The most steps in a round of the rough fit. A crowded field's stars need them to become spikes.
 _ROUGH_STEPS = {1: 16, 2: 16, 3: 8}
@@ -85,12 +79,14 @@ class AutoFit:
         return np.asarray(np.sqrt(x))
 
     def _pilot_prior(self) -> HessianPrior:
-        return HessianPrior(self.problem.blur.grid, 1.0, _PILOT_LAM)
+        return HessianPrior(self.problem.blur.grid, 1.0, METHOD.pilot_lam)
 
     def _guess_lam(self) -> float:
         u = self.problem.blur.grid.crop(self.descent.u)
         peak = np.quantile(u[..., ::3].astype(float), 0.99) ** 2 * (u.ndim == 3)
-        return float(_USUAL_LAM[u.ndim] / np.clip(peak / _BRIGHT, 1, _MOST_EASING))
+        return float(
+            _USUAL_LAM[u.ndim] / np.clip(peak / METHOD.bright_voxel, 1, METHOD.most_easing)
+        )
 
     def _leave_to_extended(self) -> None:
         """Make the point sources' light a known part of the likelihood."""
@@ -125,7 +121,7 @@ class AutoFit:
         # What a fit has yet to reach would be judged as hits.
         for _ in range(_ROUGH_ROUNDS):
             settled = yield from descent.round(steps, preconditioner, rough=may_rest)
-            if settled or np.ptp(descent.history[-4:]) < _STILL_FALLING * self.inlier.size:
+            if settled or np.ptp(descent.history[-4:]) < METHOD.still_falling * self.inlier.size:
                 break
         self._judge()
         judged = self.objective.m if may_rest else None
@@ -149,7 +145,10 @@ class AutoFit:
         """Settle the weights, the point sources and the prior."""
         descent, before = self.descent, self.inlier >= 0.5
         yield from self._rough_fit()
-        if len(before) > 1 and np.sum(before & (self.inlier < 0.5)) > _PASSING * self.radius**2:
+        if (
+            len(before) > 1
+            and np.sum(before & (self.inlier < 0.5)) > METHOD.passing_area * self.radius**2
+        ):
             # Only a fit shows what passed through one frame, and it has spoilt the sources near it.
             self.sources = SourceFit(self.problem.counts, self.problem.blur, self.problem.sources)
             yield from self.sources.find(self.inlier)
@@ -183,7 +182,7 @@ class AutoFit:
             return StructureTensorPrior(blur.grid, u, _USUAL_LAM[3])
         calm = denoised(u, blur.grid.embed(self._flux_noise(), "edge"), self.widths)
         self.descent.u = np.maximum(calm, np.float32(LOWEST_U))
-        return HessianPrior(blur.grid, adaptive_weights(calm), _PILOT_LAM)
+        return HessianPrior(blur.grid, adaptive_weights(calm), METHOD.pilot_lam)
 
     def prepare(self, span: tuple[float, float]) -> Steps[None]:
         if not self.piloted:

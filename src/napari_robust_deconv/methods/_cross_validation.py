@@ -21,6 +21,7 @@ from scipy.special import kl_div
 
 from ..backend._compiled import dot
 from ..backend._parallel import side_by_side
+from ..data._parameters import METHOD
 from ..objective._objective import RootObjective
 from ..objective._poisson import PoissonLikelihood
 from ..solvers._descent import LOWEST_U, Descent
@@ -28,8 +29,8 @@ from ..solvers._gcv import gcv_score, probe
 
 #: The added noise, in standard deviations: enough to outweigh what convergence leaves undone.
 _NUDGE = 0.4
-#: κ, and t₀, which ends the search where the scene is empty and the score flat.
-_PREFERENCE, _LEAST_TRACE = 0.1, 0.001
+#: t₀, which ends the search where the scene is empty and the score flat.
+_LEAST_TRACE = 0.001
 
 
 class CrossValidation:
@@ -72,6 +73,6 @@ class CrossValidation:
             self._unseen = max(1 - (deviance + 2 * trace) / max(n, 1), self._least_unseen)
         distance = np.log(objective.prior.lam / self._usual_lam) ** 2
         # Noise that was filtered is less well known.
-        kappa = _PREFERENCE + self._least_unseen
+        kappa = METHOD.lam_preference + self._least_unseen
         preference = kappa * (trace / max(n, 1) + _LEAST_TRACE) * distance
         return float(gcv_score(deviance, trace, n, self._unseen) * (1 + preference))

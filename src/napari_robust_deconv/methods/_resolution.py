@@ -7,21 +7,20 @@ from scipy import fft, ndimage
 
 from ..calibration._calibration import Calibration
 from ..calibration._camera import Camera
+from ..data._parameters import METHOD
 from ..data._points import Points, on_image
 from ..objective._psf_error import transfer_error
 
 SIGMA_PER_FWHM = 1 / np.sqrt(8 * np.log(2))
 #: In pixels: a point of this FWHM looks round wherever it lies, by the number of axes.
 _ROUND = {1: 1.8, 2: 1.8, 3: 1.5}
-#: As shares of the PSF's FWHM: the most for a point, and the most that the rest is smoothed by.
-_MOST_OF_PSF, _MOST_SMOOTHING = 0.75, 0.5
+#: The widest that a point is drawn, as a share of the PSF's FWHM.
+_MOST_OF_PSF = 0.75
 #: A pixel has a width of its own, so a resolution of one pixel smooths by less than that.
 STATED, SMOOTHING = (1, 1.5, 1e9), (0.5, 1.5, 1e9)
 #: In square pixels: the variance that the sharp image gives a point between two pixels. A size
 #: up to this is as likely the PSF's error.
 UNSEEN_SIZE = 0.25
-#: The prior fills in what the noise hides, down to this share of the noise's power.
-_NOISE_SHARE = 0.01
 
 
 def supported_resolution(
@@ -62,9 +61,12 @@ def supported_resolution(
 
     power = in_rings(fft.dctn(image, norm="ortho")) + np.finfo(float).tiny ** 0.5
     passed, spread = in_rings(gain), 2 * (np.pi * SIGMA_PER_FWHM) ** 2 * in_rings(radius)
-    error2 = in_rings(transfer_error(gain, calibration.psf_error)) + _NOISE_SHARE * variance / power
+    error2 = (
+        in_rings(transfer_error(gain, calibration.psf_error))
+        + METHOD.noise_share * variance / power
+    )
     # In a stack the prior rightly fills much that the PSF does not pass.
-    shares = np.linspace(0, _MOST_SMOOTHING if image.ndim < 3 else 0, 51)
+    shares = np.linspace(0, METHOD.most_smoothing if image.ndim < 3 else 0, 51)
     misses = np.exp(-np.outer(shares**2, spread)) - passed / (passed + error2)
     widths = fwhm * shares[np.argmin(np.square(misses) @ (counts * power))]
 

@@ -15,6 +15,7 @@ import numpy as np
 from ..backend._compiled import as_volume
 from ..backend._filters import box_mean, despeckled, extreme, smoothed
 from ..backend._parallel import each, groups_of_planes
+from ..data._parameters import METHOD
 from ..operators._base import Operator
 from ..operators._varying import sharpest_psf
 from ._counts import Counts
@@ -28,19 +29,13 @@ Planes = tuple[int, slice]
 
 #: The paper's β. At this value the data alone set the threshold.
 USUAL_BETA = 2.795
-#: The threshold on a frame that shows no sign of hits.
-_HIGHEST_THRESHOLD = 5.0
-#: Standard deviations by which a pixel must be too sharp.
-_EVIDENCE = 3.0
 #: Medians over these reaches ignore hits and tracks up to five pixels wide.
 _BROAD = (3, 5)
 #: An object's core ends where its light falls to one of these shares of a neighbour's.
 _CORES = (0.2, 0.45)
 #: A halo is missing below this share of the least one, by so many standard deviations: on most
-#: frames, and where `_MANY_HITS` of the bright objects are hits, as a doubtful one then is too.
-_USUAL_HALO, _HALO_AMONG_HITS, _MANY_HITS = (0.6, _EVIDENCE), (0.95, 2.3), 0.1
-#: A diffraction ring has no halo of its own, and is at most this bright beside its star.
-_AIRY_RING = 0.06
+#: frames, and where many of the bright objects are hits.
+_USUAL_HALO, _HALO_AMONG_HITS = (0.6, 3.0), (0.95, 2.3)
 _SCATTER_SIDE = 15
 
 
@@ -86,7 +81,7 @@ class OutlierSearch:
         excess = (data - around) * valid
         scatter = local_scatter(excess / np.sqrt(around), valid, ndim)
         bright = excess > self._least_z * np.sqrt(_tail_variance(around, excess, scatter))
-        bright &= excess > _AIRY_RING * extreme(excess, np.maximum, self._radius + 1, ndim)
+        bright &= excess > METHOD.airy_ring * extreme(excess, np.maximum, self._radius + 1, ndim)
         # The darkest level near an object is its own halo, so the floor is sought far off.
         light = data - base
         darkest = extreme(smoothed(light, ndim), np.minimum, 3 + 2 * self._radius, ndim)
@@ -104,7 +99,7 @@ class OutlierSearch:
         lacks = failed == len(tests)
         maxima = bright & (excess == peak) & (np.square(excess) > 25 * variance)
         hits = np.count_nonzero(lacks & maxima) / (np.count_nonzero(maxima) + 10)
-        return np.asarray(failed > 0 if hits > _MANY_HITS else lacks)
+        return np.asarray(failed > 0 if hits > METHOD.many_hits else lacks)
 
     def after_fit(self, m: np.ndarray) -> np.ndarray:
         """Given the model m, which frees the pixels that it explains and shows fainter hits."""
@@ -157,7 +152,7 @@ class OutlierSearch:
         hit, beyond_fit = suspect & self._haloless[at], z
         if rise is not None:
             known = np.where(valid & (suspect | ~counts.saturated), variance, np.float32(-1))
-            hit |= self._sharpness[at[0]].sharpness(excess, known, rise, suspect) > _EVIDENCE
+            hit |= self._sharpness[at[0]].sharpness(excess, known, rise, suspect) > METHOD.too_sharp
             # Wings are judged by the fit alone, so a wrong PSF is allowed for.
             beyond_fit = z * np.sqrt(variance / (variance + np.square(2 * self._psf_error * rise)))
         z = z[hit]
@@ -175,7 +170,7 @@ class OutlierSearch:
 
     def _cold(self, counts: Counts, deficit: np.ndarray, variance: np.ndarray) -> np.ndarray:
         """Pixels far below the model, in a dip that is narrower than any that the optics pass."""
-        threshold = _HIGHEST_THRESHOLD * self.beta / USUAL_BETA
+        threshold = METHOD.clean_threshold * self.beta / USUAL_BETA
         cold = deficit > threshold
         if cold.any():
             light = counts.data - counts.base
@@ -217,7 +212,7 @@ def _threshold(z: np.ndarray, count: int, beta: float) -> float:
     Hits are taken to be as dense at the threshold as they are just beyond the noise.
     """
     density = np.count_nonzero((z > 4.5) & (z < 8.5)) / (4 * max(count, 1))
-    threshold = _HIGHEST_THRESHOLD
+    threshold = METHOD.clean_threshold
     if density > 0:
         even = np.sqrt(max(-2 * np.log(density * np.sqrt(2 * np.pi)), 0))
         threshold = float(np.clip(even, USUAL_BETA, threshold))

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from ..backend._filters import smoothed
+from ..data._parameters import METHOD
 from ..data._points import Flag, Points, on_image
 from ..optics._models import FWHM_PER_SIGMA
 from ._apertures import add_apertures
@@ -17,15 +18,6 @@ from ._shapes import WELL_MEASURED, own_sizes
 from ._stamps import cut
 from ._stars import Stars
 from ._step import GIVEN_WITHIN
-
-#: A misfit of the PSF changes a flux by about this share of it.
-_FLUX_PER_MISFIT = 0.5
-#: An undersampled PSF is known no better than this between its pixels, whatever the noise hides.
-_ALIASED = 0.06
-#: The misfit from which a fit is poor, and the significance below which a source is absent.
-_POOR, _SEEN = 0.1, 3.0
-#: A source with this much shape is no point under any usual error of the PSF.
-_SIZED = 0.25
 
 
 def make_catalogue(
@@ -37,7 +29,7 @@ def make_catalogue(
     """
     if fit.idle or not whole:
         return as_points(fit.stars, fit.stars, fit, gain)
-    sized = (_across(fit.stars.shape) > _SIZED) & (fit.stars.zoom == 1)
+    sized = (_across(fit.stars.shape) > METHOD.sized) & (fit.stars.zoom == 1)
     resolved = ResolvedFit(fit, sized)
     yield from resolved.list_them()
     stars, others, counts = fit.stars[np.arange(len(sized))], resolved.stars, resolved.counts
@@ -48,7 +40,7 @@ def make_catalogue(
         for part, imagers in (stars, fit.imagers), (others, resolved.imagers):
             add_apertures(part, imagers, residual, variance, fit.w)
     stars[np.flatnonzero(sized)], others = others[: sized.sum()], others[sized.sum() :]
-    misfit = max(fit.usual_misfit, 0 if fit.well_sampled else _ALIASED)
+    misfit = max(fit.usual_misfit, 0 if fit.well_sampled else METHOD.aliased_misfit)
     _allow_for_the_psf(stars := stars + others, misfit)
     others.flux = 0
     return as_points(stars, fit.stars + others, fit, gain)
@@ -62,7 +54,9 @@ def _across(shapes: np.ndarray) -> np.ndarray:
 def _allow_for_the_psf(stars: Stars, misfit: float) -> None:
     """Move each flux towards its aperture's, as far as the PSF's error outweighs the noise."""
     noise2 = np.square(stars.flux / (np.abs(stars.strength) + 1e-30)).clip(0, stars.flux_err**2)
-    psf2 = np.maximum(stars.flux_err**2 - noise2, np.square(_FLUX_PER_MISFIT * misfit * stars.flux))
+    psf2 = np.maximum(
+        stars.flux_err**2 - noise2, np.square(METHOD.flux_per_misfit * misfit * stars.flux)
+    )
     known = np.isfinite(stars.aperture + stars.flux_err) & (stars.zoom == 1)
     extra2 = np.where(known, stars.aperture_err**2 - noise2, 0).clip(0)
     share = known * psf2 / (psf2 + extra2 + 1e-30)
@@ -88,7 +82,7 @@ def as_points(stars: Stars, drawn: Stars, fit: SourceFit, gain: float) -> Points
 def _likely_shapes(stars: Stars) -> np.ndarray:
     """A source that might have some size most likely has, unless the clear ones are points."""
     error = _across(stars.shape_err)
-    sized = stars.blur + _across(stars.own_shape) - 2 * error > _SIZED
+    sized = stars.blur + _across(stars.own_shape) - 2 * error > METHOD.sized
     chance = (sized.sum() + 1) / (np.sum(sized | (error < WELL_MEASURED)) + 1)
     likely = stars.own_shape.clip(0, 1.5) + np.minimum(stars.shape_err, 1)
     share = np.where(stars.uneven, np.sqrt(chance), chance)[:, None, None]
@@ -106,9 +100,9 @@ def _flags(stars: Stars, fit: SourceFit) -> np.ndarray:
         flags[cut(pixels, centres, core).any(axis=1)] |= flag
     inside = on_image(centres - core, saturated.shape) & on_image(centres + core, saturated.shape)
     flags[~inside] |= Flag.EDGE
-    flags[stars.misfit > _POOR] |= Flag.POOR_FIT
+    flags[stars.misfit > METHOD.poor_fit] |= Flag.POOR_FIT
     away = np.any(np.abs(stars.position - stars.given) > 0.99 * GIVEN_WITHIN, axis=1)
-    flags[stars.pinned & (away | ~(stars.significance > _SEEN))] |= Flag.ABSENT
+    flags[stars.pinned & (away | ~(stars.significance > METHOD.present))] |= Flag.ABSENT
     return flags
 
 

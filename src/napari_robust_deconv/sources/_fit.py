@@ -14,6 +14,7 @@ from scipy.spatial import KDTree
 
 from ..backend._filters import extreme, smoothed
 from ..backend._parallel import each, groups_of_planes
+from ..data._parameters import METHOD
 from ..data._points import Points, on_image
 from ..objective._counts import Counts
 from ..operators._base import Operator
@@ -28,21 +29,9 @@ from ._step import CLOSEST, GIVEN_WITHIN, Stepper, stamp_radius
 
 Work = Generator[None, None, None]
 
-#: The flux over its error that a source needs. Noise gives about one such peak in 700² pixels.
-_SIGNIFICANT = 4.6
-#: A mottled scene adds to that noise, and raises the need by up to this factor.
-_MOST_MOTTLED = 1.4
-#: In pixels: a given position moves to a peak that is this near.
-_CAPTURE = 2.0
 _ROUNDS, _STEPS = 6, 8
-#: A source of this strength shows the PSF's error.
-_BRIGHT = 40
 #: A source has settled when a step changes it by less than this share of its noise.
 _SETTLED = 0.4
-#: Under a PSF of this FWHM no source is as sharp as one pixel.
-_WELL_SAMPLED = 2.2
-#: No PSF is known better than this, as a share of a source.
-_LEAST_MISFIT = 0.01
 
 
 def _filled(light: np.ndarray) -> np.ndarray:
@@ -60,21 +49,21 @@ class SourceFit:
         self.counts, self.operator, self.given = counts, operator, given
         self.imagers = [Imager(operator, f) for f in range(len(counts.data))]
         self.fwhm, self._space = self.imagers[0].fwhm, operator.grid.space
-        self.well_sampled = bool(self.fwhm[-2:].min() > _WELL_SAMPLED)
+        self.well_sampled = bool(self.fwhm[-2:].min() > METHOD.well_sampled)
         self.stars = Stars.at(np.zeros((0, len(self._space))))
         if given is not None:
             self.stars = Stars.at(given[on_image(given, self._space)])
             self.stars.given = self.stars.position.copy()
         self.light = np.zeros_like(counts.data)
         self.w: np.ndarray = counts.valid.astype(np.float32)
-        self._least = _SIGNIFICANT
+        self._least = METHOD.significant
         self._under: np.ndarray | None = None
         self.idle = not self.imagers[0].axes or (given is not None and not len(given))
         self.refused = self._tried = np.zeros((0, len(self._space)))
 
     @property
     def _bright(self) -> Stars:
-        return self.stars[self.stars.strength > _BRIGHT]
+        return self.stars[self.stars.strength > METHOD.shows_psf_error]
 
     @property
     def usual_misfit(self) -> float:
@@ -84,7 +73,7 @@ class SourceFit:
 
     @property
     def misfit(self) -> float:
-        return max(self.usual_misfit, _LEAST_MISFIT)
+        return max(self.usual_misfit, METHOD.least_misfit)
 
     def psf_variance(self) -> np.ndarray:
         """Errors of the PSF come in patches, so they count several times in each pixel."""
@@ -112,11 +101,11 @@ class SourceFit:
         yield from self._add(self._clipped(w), np.ones(len(self.stars), bool))
         for _ in range(_ROUNDS):
             before = len(self.stars)
-            peaks, scatter = self._peaks(0.85 * _SIGNIFICANT, self)
+            peaks, scatter = self._peaks(0.85 * METHOD.significant, self)
             yield from self._add(peaks, np.zeros(before, bool))
             if len(self.stars) - before <= 0.02 * before:
                 break
-        self._least = _SIGNIFICANT * min(max(scatter, 1), _MOST_MOTTLED)
+        self._least = METHOD.significant * min(max(scatter, 1), METHOD.most_mottled)
         # The extended scene does better by these, and may yet make spikes of them.
         if (faint := (self.stars.significance < self._least) & ~self.stars.pinned).any():
             self.stars = self.stars[~faint]
@@ -134,11 +123,11 @@ class SourceFit:
 
         Positions that were clicked or typed can miss an undersampled star altogether.
         """
-        given, peaks = self.stars.given, self._peaks(_SIGNIFICANT, self)[0]
+        given, peaks = self.stars.given, self._peaks(METHOD.significant, self)[0]
         if len(peaks):
             distance, nearest = KDTree(peaks.position).query(given)
             own = KDTree(given).query(peaks.position[nearest])[1] == np.arange(len(given))
-            own &= distance < _CAPTURE
+            own &= distance < METHOD.capture
             moved = own & (distance > min(GIVEN_WITHIN, 0.4 * self.fwhm.min()))
             given[moved] = self.stars.position[moved] = peaks.position[nearest[moved]]
             self.stars.flux[own] = peaks.flux[nearest[own]]
@@ -318,7 +307,7 @@ class SourceFit:
     def _prune(self) -> np.ndarray:
         """Which sources are not significant, or not points."""
         stars, shapes = self.stars, Shapes(self.stars, self.fwhm)
-        least = np.maximum(self._least, _SIGNIFICANT + 0.6 * stars.uneven)
+        least = np.maximum(self._least, METHOD.significant + 0.6 * stars.uneven)
         faint = ~(stars.significance > least) | ~on_image(stars.position, self._space)
         pairs = KDTree(stars.position / self.fwhm).query_pairs(1.0, output_type="ndarray")
         rank = np.where(stars.pinned, np.inf, stars.significance)

@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.spatial import KDTree
 
+from ..data._parameters import METHOD
 from ..data._points import on_image
 from ._fit import SourceFit, Work
 from ._shapes import NARROWEST, Shapes
@@ -16,11 +17,6 @@ from ._step import Stepper, stamp_radius
 
 #: The step of `blur`, and the most. A source with that much is 2.2 times as wide as the PSF.
 _BLUR_STEP, _MOST_BLUR = 0.5, 4
-#: A listed source stands so many standard deviations above the noise. With a greater misfit, it is
-#: only the brightest part of some structure.
-_CLEAR, _STRUCTURE = 6.5, 1.0
-#: It is at most this many times as long as wide.
-_LONGEST = 2.0
 
 
 class ResolvedFit(SourceFit):
@@ -46,7 +42,7 @@ class ResolvedFit(SourceFit):
         """A second search finds those beside the brighter ones."""
         self._redraw()
         for search in range(2 if self._points.given is None else 0):
-            peaks = self._peaks(0.7 * _CLEAR, self._points)[0]
+            peaks = self._peaks(0.7 * METHOD.clear_source, self._points)[0]
             peaks = peaks[~self._near(peaks.position, self._points.stars.position, 1)]
             yield from self._add(peaks, np.full(len(self.stars), not search))
             if not len(self.stars):
@@ -71,9 +67,9 @@ class ResolvedFit(SourceFit):
         stars = self.stars
         spreads = 1 + stars.blur + np.linalg.eigvalsh(stars.own_shape[:, -2:, -2:]).T
         error = np.einsum("sii->si", stars.shape_err[:, -2:, -2:]).mean(axis=1)
-        kept = (stars.strength > _CLEAR) & (stars.misfit < _STRUCTURE)
+        kept = (stars.strength > METHOD.clear_source) & (stars.misfit < METHOD.structure_misfit)
         kept &= spreads.mean(axis=0) < 2 + _MOST_BLUR
-        kept &= spreads[-1] - error < _LONGEST**2 * (spreads[0] + error)
+        kept &= spreads[-1] - error < METHOD.longest_source**2 * (spreads[0] + error)
         kept &= (spreads[0] + error > 1 + NARROWEST) & on_image(stars.position, self._space)
         kept &= ~self._near(stars.position, self._points.stars.position, 1)
         pairs = KDTree(stars.position / self.fwhm).query_pairs(1.0, output_type="ndarray")

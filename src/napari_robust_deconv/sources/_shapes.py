@@ -12,26 +12,17 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from ..backend._compiled import kernel
+from ..data._parameters import METHOD
 from ..optics._models import FWHM_PER_SIGMA
 from ._stamps import difference_steps
 from ._stars import Stars
 
-#: A point may be this much broader than its peers on an axis: an eighth in width.
-_TOLERANCE = 0.27
 #: Nothing narrower than this passed through the optics.
 NARROWEST = -0.8
 #: What its peers share may be this broad, plus so many square pixels that no image could show.
 _BROADEST, _UNSEEN_SIZE = 0.35, 0.4
 #: The peers of a source are its nearest whose shape is known to this error.
 _PEERS, WELL_MEASURED = 9, 0.25
-#: They are no cores of something larger.
-_PEDESTAL = 0.15
-#: A source that is less long than this is not tried as a pair.
-_LEAST_PAIR = 0.12
-#: No PSF's width is known better than 3%, so a smaller shape is no size of the source's own.
-_LEAST_SIZE = 0.06
-#: Standard deviations by which a shape must fail. Among structure, a knot is the likelier thing.
-_EVIDENCE, _EVIDENCE_IF_UNEVEN = 2.5, 0.7
 
 
 def _diagonal(matrices: np.ndarray) -> np.ndarray:
@@ -67,8 +58,8 @@ def _consensus(shapes: np.ndarray, errors: np.ndarray, near: np.ndarray, few: bo
 
 def own_sizes(shapes: np.ndarray, sd: np.ndarray) -> np.ndarray:
     """The variance to draw each source with on each axis, in square pixels. `sd` is the PSF's."""
-    s = _diagonal(shapes).clip(_LEAST_SIZE)
-    s *= 1 - (_LEAST_SIZE / s) ** 4
+    s = _diagonal(shapes).clip(METHOD.least_size)
+    s *= 1 - (METHOD.least_size / s) ** 4
     if len(sd) == 3:
         # Differences over a step h are flatter than a Gaussian by 3s − h²/σ², and so look wider.
         s *= 1 + (3 * s - np.square(difference_steps(sd) / sd)) / 6
@@ -84,7 +75,7 @@ class Shapes:
         # Small, well measured, and no core of something larger.
         compact = np.linalg.eigvalsh(shapes - broadest)[:, -1] < 0
         compact &= _diagonal(stars.shape_err).max(axis=1) < WELL_MEASURED
-        compact &= (np.abs(stars.pedestal) < _PEDESTAL) & (stars.misfit < _PEDESTAL)
+        compact &= (np.abs(stars.pedestal) < METHOD.pedestal) & (stars.misfit < METHOD.pedestal)
         plain = (stars.zoom == 1) & (_diagonal(shapes).min(axis=1) > NARROWEST)
         self._peers = stars[compact & plain]
         self._tree = KDTree(self._peers.position / fwhm)
@@ -122,17 +113,17 @@ class Shapes:
         values, _, error = self._long_axis
         doubtful = self._doubtful
         # On plain sky, a source that is long but thin is a pair too close to split.
-        longest = np.where(doubtful, 1, 2) * _TOLERANCE
+        longest = np.where(doubtful, 1, 2) * METHOD.broader_than_peers
         # The largest of several noisy widths is raised by about one error.
         along = (values[:, -1] - longest) / error - 0.8
         total = np.linalg.norm(_diagonal(self.stars.shape_err), axis=1) + 1e-9
-        overall = (values.sum(axis=1) - _TOLERANCE * values.shape[1]) / total
-        evidence = np.where(doubtful, _EVIDENCE_IF_UNEVEN, _EVIDENCE)
+        overall = (values.sum(axis=1) - METHOD.broader_than_peers * values.shape[1]) / total
+        evidence = np.where(doubtful, METHOD.shape_evidence_if_uneven, METHOD.shape_evidence)
         return np.asarray(np.maximum(along, overall) > evidence)
 
     @property
     def too_narrow(self) -> np.ndarray:
-        highest = _diagonal(self.stars.own_shape + _EVIDENCE * self.stars.shape_err)
+        highest = _diagonal(self.stars.own_shape + METHOD.shape_evidence * self.stars.shape_err)
         return np.asarray(highest.min(axis=1) < NARROWEST)
 
     def like_pairs(self) -> tuple[np.ndarray, np.ndarray]:
@@ -140,5 +131,5 @@ class Shapes:
         values, direction, error = self._long_axis
         length = values[:, -1]
         thin = values[:, :-1].sum(axis=1) < 0.35 * length
-        long = thin & (length > 3.5 * error) & (length > _LEAST_PAIR)
+        long = thin & (length > 3.5 * error) & (length > METHOD.least_pair)
         return long, direction * np.sqrt(length.clip(0.5, 2))[:, None]
