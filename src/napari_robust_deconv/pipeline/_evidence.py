@@ -184,13 +184,14 @@ def weigh(
 
 
 def _largest_patch(rejected: np.ndarray, residuals: np.ndarray, fwhm: float) -> list[list[float]]:
-    """Hits are thinner than the PSF, and trails are long."""
+    """Hits are thinner than the PSF, even where they cross, and trails are long."""
     thick = ndimage.binary_erosion(rejected, iterations=max(round(fwhm / 2), 1))
     labels, patches = ndimage.label(thick)[0], []
     for n, box in enumerate(ndimage.find_objects(labels), 1):
         places = np.argwhere(labels[box] == n) + [side.start for side in box]
         spread = np.linalg.eigvalsh(np.atleast_2d(np.cov(places.T, bias=True))) + fwhm
-        if spread[-1] < _TRAIL**2 * spread[0] and (z := residuals[*places.T].clip(0)).any():
+        compact = len(places) > fwhm**2 and spread[-1] < _TRAIL**2 * spread[0]
+        if compact and (z := residuals[*places.T].clip(0)).any():
             patches.append([float(z.sum()), *np.average(places, 0, z).tolist()])
     return sorted(patches)[-1:]
 
