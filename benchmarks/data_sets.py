@@ -6,6 +6,7 @@ python benchmarks/data_sets.py [seams] [frames] [grids] [--pictures FOLDER]
 import argparse
 import time
 import warnings
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -95,10 +96,11 @@ def frames(folder):
             back = ndimage.shift(images[-1], np.negative(shift), mode="nearest")
             registered.append((back - sky) / throughput + 100)
         truth = light[inner] + 100
-        joint = deconvolve(images, psfs)
+        restore = partial(deconvolve, resolution=None)  # The truth's stars are single pixels.
+        joint = restore(images, psfs)
         # The sharpest frame has no trail, and the median is given the true shifts and levels.
-        best = deconvolve(images[0], psfs[0])
-        median = deconvolve(np.median(registered, axis=0), psfs[1])
+        best = restore(images[0], psfs[0])
+        median = restore(np.median(registered, axis=0), psfs[1])
         results = [result.image for result in (joint, best, median)]
         errors = ", ".join(
             f"{error(image[8:-8, 8:-8], truth[8:-8, 8:-8]):.3f}" for image in results

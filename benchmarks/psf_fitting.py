@@ -69,7 +69,7 @@ def refining():
         true, plain = fields.aberrated_psf(waves), fields.aberrated_psf(0)
         stack, scene, dots = fields.dotted_cell(true, SEEDS[0])
         for name, given in {"True": true, "Unaberrated": plain, "Refined": plain}.items():
-            image = deconvolve(stack, given, refine_psf=name == "Refined").image
+            image = deconvolve(stack, given, refine_psf=name == "Refined", resolution=None).image
             error = np.linalg.norm(image - scene) / np.linalg.norm(scene)
             hollow = fields.hollow_dots(image, dots)
             print(f"| {waves:+} | {name} | {error:.3f} | {hollow} |", flush=True)

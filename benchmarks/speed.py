@@ -95,7 +95,7 @@ def stars():
     def judge(restored):
         boxes = [(restored[y - 7 : y + 8, x - 7 : x + 8] - 100).sum() for y, x in places]
         wrong = np.quantile(np.abs(boxes / flux - 1)[flux > 1e4], 0.99)
-        return f"error {scenes.error(restored, scene.truth):.3f}, 99% of fluxes within {wrong:.1%}"
+        return f"99% of fluxes within {wrong:.1%}"
 
     others = {
         "astroscrappy, then 50 steps": lambda: peers.astroscrappy_then_rl(image, psf, 50),
