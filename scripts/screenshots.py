@@ -5,6 +5,7 @@ xvfb-run -a -s "-screen 0 1600x1000x24" python scripts/screenshots.py
 
 import tempfile
 import time
+from contextlib import chdir
 from pathlib import Path
 
 import napari
@@ -124,9 +125,10 @@ def light_curve(folder):
         fits.writeto(night / f"frame{n:02}.fits", np.float32(rng.poisson(300 + light)), header)
     viewer, dock = from_file(night / "frame00.fits")
     marks = viewer.add_points(places[:4], name="stars", face_color="#0000", border_color="lime")
-    dock.positions.value, dock.folder.value = marks, night
-    dock.folder_button.native.click()
-    settle(dock)
+    dock.positions.value, dock.folder.line_edit.value = marks, night.name
+    with chdir(folder):
+        dock.folder_button.native.click()
+        settle(dock)
     for row in (1, 2, 3):
         dock.report.table.selectRow(row)
         dock.report.curves.compare.click()

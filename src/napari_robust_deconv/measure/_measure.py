@@ -138,11 +138,12 @@ def measure_steps(
     shape: Shape = None,
     vary: bool = False,
     bead_diameter: float | Sequence[float] | None = None,
-    unless_doubted: bool = False,
+    widest: float | None = None,
 ) -> Generator[None, None, MeasuredPsf]:
     """`measure`, yielding often so that the caller can stop it.
 
-    A stack's haze is slow to measure. With `unless_doubted`, sources in doubt give only a core.
+    A stack is slow to measure. So if the `widest` FWHM of a point is given, wider sources are
+    refused at once, and any that are in doubt give only a core.
     """
     data: Any = image if hasattr(image, "shape") and hasattr(image, "dtype") else np.asarray(image)
     check_image(data)
@@ -155,8 +156,8 @@ def measure_steps(
         clicked = clicked[:, -field.light.ndim :]
         clicked = clicked - field.in_image(np.zeros((1, field.light.ndim)))[:, -clicked.shape[1] :]
     extent = data.shape[-field.light.ndim :]
-    for haze in (False, True)[not unless_doubted or len(extent) == 2 :]:
-        stars = yield from Sample.of(field, extent, clicked, saturation, wanted, haze)
+    for haze in (False, True)[widest is None or len(extent) == 2 :]:
+        stars = yield from Sample.of(field, extent, clicked, saturation, wanted, haze, widest)
         fit, psf = yield from stars.best_fit()
         if doubt_about(psf, fit, stars.rejected).reason:
             break
@@ -271,10 +272,16 @@ class Sample:
         saturation: float | None,
         wanted: tuple[int, ...] | None = None,
         haze: bool = False,
+        widest: float | None = None,
     ) -> Generator[None, None, "Sample"]:
         spots, rejected = yield from select_sources(field, clicked, saturation)
         if spots is None:
             raise _nothing_usable(rejected, clicked is not None, len(extent))
+        if len(extent) == 3 and widest and (fwhm := _typical_widths(spots)[1:].mean()) > widest:
+            finding = (
+                f"its compact objects are {fwhm:.1f} pixels wide, too wide for points of light"
+            )
+            raise NoUsableSource(finding, finding)
         half = _stamp_half(field, spots, wanted, haze)
         most = max(_MOST_STAMP_PIXELS // math.prod(2 * h + 1 for h in half), 6)
         stacked = spots[spots.snr > _FAINTEST * spots.snr[0]][: min(most, _MOST_SOURCES)]
@@ -319,7 +326,8 @@ def _stamp_half(
     fwhm = float(size[-2:].max())
     lateral, axial = np.clip(10 * fwhm, 16, max(64, 4 * fwhm)), []
     if field.light.ndim == 3 and not haze:
-        lateral, axial = 4 * fwhm + 2, [round(1.5 * size[0] + 1)]
+        lateral = 2 * fwhm + 6
+        axial = [min(round(1.5 * size[0] + 1), max(len(field.light) // 2, 2))]
     elif field.light.ndim == 3:
         z = spots.position[:6, 0]
         both_ways = min(z.max(), len(field.light) - 1 - z.min())

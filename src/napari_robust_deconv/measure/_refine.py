@@ -32,18 +32,20 @@ def fitted_to_sources(
 
     A stack's PSF is only ever narrowed: dots in a cell are often alike, but seldom points.
     """
+    start, ndim = typical(given), given.ndim
     try:
         check_image(image)
         if min(image.shape) == 1:
             return None
-        stars = yield from Sample.of(sample_field(image, mask, None), image.shape, None, saturation)
+        field, (fwhm, axes) = sample_field(image, mask, None), widths(start)
+        stars = yield from Sample.of(field, image.shape, None, saturation, widest=fwhm)
     except NoUsableSource:
         return None
-    count, start, ndim = len(stars.spots), typical(given), given.ndim
+    count = len(stars.spots)
     stacked, measured = yield from stars.best_fit()
     if doubt_about(measured, stacked, stars.rejected).reason:
         return None
-    (fwhm, axes), (seen, seen_axes) = widths(start), widths(measured)
+    seen, seen_axes = widths(measured)
     if seen > TOO_WIDE * fwhm and count < MANY:
         return None
     if ndim == 3 and (seen > fwhm or seen_axes[0] > 1.1 * axes[0]):

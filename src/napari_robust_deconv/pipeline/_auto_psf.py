@@ -112,13 +112,14 @@ def measure_each(
 def _automatic(scene: _Scene, guess_kind: bool) -> AutomaticPsf:
     stated = stated_psf(scene.file, scene.channel, scene.data.shape, guess_kind)
     found, otherwise = None, "load a PSF file"
+    expected = widths(typical(stated.psf))[0] if isinstance(stated, StatedPsf) else math.inf
     with collected() as said:
         try:
-            found = scene.measure(vary=True, unless_doubted=True)
+            found = scene.measure(vary=True, widest=TOO_WIDE * expected)
         except NoUsableSource as error:
             why = error.finding
     if found is not None:
-        too_wide = _too_wide(found, stated, scene.file)
+        too_wide = _too_wide(found, expected, scene.file)
         if not (doubt := too_wide or found.doubt):
             for message in said:
                 warn(message)
@@ -156,10 +157,10 @@ def _simple_model(found: MeasuredPsf) -> AutomaticPsf:
     return AutomaticPsf(text, seeing(found.fwhm_axes), error)
 
 
-def _too_wide(found: MeasuredPsf, stated: StatedPsf | Lacking, file: ImageFile) -> str:
+def _too_wide(found: MeasuredPsf, expected: float, file: ImageFile) -> str:
     is_sky = file.header is not None and not file.optics
-    if isinstance(stated, StatedPsf) and not (is_sky and len(found.sources) >= MANY):
-        ratio = found.fwhm / widths(typical(stated.psf))[0]
+    if math.isfinite(expected) and not (is_sky and len(found.sources) >= MANY):
+        ratio = found.fwhm / expected
         return f"they are {ratio:.1f} times as wide as the file implies" * (ratio > TOO_WIDE)
     pixel = 0.0 if is_sky else voxel_in_microns(file)[-1] or 0.0
     if found.fwhm > _WIDEST_PIXELS and found.fwhm * pixel > _WIDEST_MICRONS:
