@@ -13,7 +13,11 @@ PAGES = {"README.md": "index.md", "CONTRIBUTING.md": "CONTRIBUTING.md", "LICENSE
 def on_files(files, config):
     for source, page in PAGES.items():
         text = (ROOT / source).read_text(encoding="utf-8")
-        text = text.replace("](docs/", "](").replace('src="docs/', 'src="').replace("](LICENSE)", "](LICENSE.md)")
+        text = (
+            text.replace("](docs/", "](")
+            .replace('src="docs/', 'src="')
+            .replace("](LICENSE)", "](LICENSE.md)")
+        )
         files.append(File.generated(config, page, content=text))
     return files
 
