@@ -31,10 +31,11 @@ if command -v apt-get >/dev/null; then
     fi
 fi
 
-stamp=".venv/installed-$extras"
-if ! cmp -s pyproject.toml "$stamp"; then
+IFS=, read -ra names <<<"$extras"
+for name in "${names[@]}"; do
+    cmp -s pyproject.toml ".venv/installed-$name" && continue
     echo "Installing the project into .venv"
     [[ -x .venv/bin/pip ]] || "$python" -m venv .venv
     .venv/bin/pip install --quiet --disable-pip-version-check --no-compile -e ".[$extras]"
-    cp pyproject.toml "$stamp"
-fi
+    for name in "${names[@]}"; do cp pyproject.toml ".venv/installed-$name"; done
+done
