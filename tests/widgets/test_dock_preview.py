@@ -37,7 +37,8 @@ def test_the_preview_covers_the_view_and_matches_the_run(user):
     preview = previewed(user)
     region = place(preview, source)
     assert [(part.start + part.stop) / 2 for part in region] == pytest.approx([60, 100], abs=1.5)
-    assert preview.data.shape == pytest.approx(np.array(user.viewer.canvas.size) / 12, abs=3)
+    canvas = user.viewer.window._qt_viewer.canvas  # `viewer.canvas` needs napari 0.9.
+    assert preview.data.shape == pytest.approx(np.array(canvas.size) / 12, abs=3)
 
     restored, outliers, _ = user.run()
     assert difference(preview.data, restored.data, region) < 0.05
