@@ -19,11 +19,19 @@ from napari_robust_deconv.io._image_file import FileError
 from napari_robust_deconv.io._read import read_image, result_format
 from napari_robust_deconv.io.vendor._nd2 import Nd2File
 
+
+def second_scene(path):
+    """The czifile of 2019 reads all scenes at once."""
+    if czifile.__version__.startswith("2019"):
+        return czifile.imread(path).squeeze()[1]
+    return czifile.imread(path, scene=1)
+
+
 PLANES = np.stack([frame(seed) for seed in range(6)])
 COLOUR = np.moveaxis(PLANES[:3], 0, -1).copy()
 # Name -> the pixels by the format's own library, the axes, the voxel size in µm, and the NA.
 REAL = {
-    "two_scenes.czi[1]": (lambda p: czifile.imread(p).squeeze()[1], "ZYX", (0.3, 0.1956), 1.4),
+    "two_scenes.czi[1]": (second_scene, "ZYX", (0.3, 0.1956), 1.4),
     "lls7_small.czi": (lambda p: czifile.imread(p).squeeze(), "TCZYX", (0.145, 0.145), 1),
     "cluster.nd2": (nd2.imread, "TZCYX", (0.5, 0.1678), 0.95),
     "ecoli_gfp.nd2": (nd2.imread, "TYX", (None, 0.325), 0.95),

@@ -49,6 +49,8 @@ def test_the_preview_covers_the_view_and_matches_the_run(user):
     assert place(preview, source)[0].start == pytest.approx(region[0].start + 40, abs=1)
     assert user.names[-2] == "image preview"
 
+    if not hasattr(user.viewer, "canvas"):
+        pytest.skip("napari tells when the canvas is resized from 0.9 on")
     width = preview.data.shape[1]
     user.viewer.window.resize(1166, 740)
     user.wait(lambda: preview.data.shape[1] < width - 10 and not user.dock.busy)
