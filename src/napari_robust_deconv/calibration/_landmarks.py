@@ -37,8 +37,7 @@ class Landmarks(Rows):
     @classmethod
     def joined(cls, parts: Sequence[Landmarks]) -> Landmarks:
         """Brightest first."""
-        columns = zip(*(vars(part).values() for part in parts), strict=True)
-        whole = cls(*map(np.concatenate, columns))
+        whole = super().joined(parts)
         return whole[np.argsort(-whole.flux)]
 
     @property

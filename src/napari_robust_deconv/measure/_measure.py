@@ -4,6 +4,7 @@ import dataclasses
 import math
 from collections.abc import Generator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -156,11 +157,13 @@ def measure_steps(
         clicked = clicked[:, -field.light.ndim :]
         clicked = clicked - field.in_image(np.zeros((1, field.light.ndim)))[:, -clicked.shape[1] :]
     extent = data.shape[-field.light.ndim :]
-    for haze in (False, True)[widest is None or len(extent) == 2 :]:
-        stars = yield from Sample.of(field, extent, clicked, saturation, wanted, haze, widest)
+    sample = partial(Sample.of, field, extent, clicked, saturation, wanted, widest=widest)
+    core_first = widest is not None and len(extent) == 3
+    stars = yield from sample(haze=not core_first)
+    fit, psf = yield from stars.best_fit()
+    if core_first and not doubt_about(psf, fit, stars.rejected).reason:
+        stars = yield from sample(haze=True)
         fit, psf = yield from stars.best_fit()
-        if doubt_about(psf, fit, stars.rejected).reason:
-            break
     used, vary = fit.positions, vary and fit.varies
     # The centre of a doubled star lies between its images, where an aperture would find it.
     centre = np.average(pixel_offsets(psf.shape), 1, (psf * (psf > 0.1 * psf.max())).ravel())
