@@ -10,7 +10,7 @@ from scipy import ndimage
 from skimage import data
 
 from napari_robust_deconv import DeconvolutionWarning, psf
-from napari_robust_deconv.measure import _sample
+from napari_robust_deconv.measure import _strips
 from napari_robust_deconv.optics._profile import widths
 
 SMALL = {"stars": 12, "size": 128, "saturate": 2}
@@ -92,7 +92,7 @@ def test_objects_that_resemble_each_other_are_doubted(make):
 
 
 def test_a_large_image_is_sampled_out_to_its_corners(field, plain, monkeypatch):
-    monkeypatch.setitem(_sample._MOST_PIXELS, 2, 400**2)
+    monkeypatch.setitem(_strips._MOST_PIXELS, 2, 400**2)
     image = np.random.default_rng(0).normal(100, 11, (900, 1000))
     image[-128:, :128] = field.image
     found = psf.measure(da.from_array(image, chunks=300))

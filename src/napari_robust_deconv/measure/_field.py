@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -20,6 +21,7 @@ from ..data._warnings import collected
 from ..optics._models import FWHM_PER_SIGMA, gaussian
 from ..sources._peaks import local_maxima
 from ..sources._stamps import cut
+from ._strips import sampled_indices, sampled_pixels
 
 #: In pixels: the standard deviation of the finest scale. Each further one is twice as wide.
 _FINEST, _SCALES = 0.8, 4
@@ -47,11 +49,19 @@ class Field:
     indices: tuple[np.ndarray, ...]
 
     @classmethod
-    def of(cls, raw: np.ndarray, ignore: np.ndarray, indices: Sequence[np.ndarray]) -> Field:
+    def of(
+        cls, data: Any, mask: Any, clicked: np.ndarray | None = None, camera: Camera | None = None
+    ) -> Field:
+        """The pixels to search. A stack of one plane becomes that plane."""
+        indices = sampled_indices(data.shape, clicked)
+        raw, ignore = sampled_pixels(data, mask, indices)
+        if raw.ndim == 3 and len(raw) == 1:
+            raw, ignore, indices = raw[0], ignore[0], indices[1:]
         narrow = gaussian([2] * raw.ndim)
         observation = Observation(raw[None], (narrow,), ignore[None])
         with collected():  # the run's own calibration says what it finds
-            found = finish(calibrate(observation, Settings(method="talwar")))
+            settings = Settings(method="talwar", **camera._asdict() if camera else {})
+            found = finish(calibrate(observation, settings))
         pixels, noise = found.read(observation), found.noise[0]
         camera, known = Camera(noise.sigma, noise.gain, noise.offset), pixels.valid[0]
         light = (pixels.values - found.backgrounds(observation))[0] * known

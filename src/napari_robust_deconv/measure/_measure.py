@@ -10,40 +10,21 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..calibration._camera import Camera
 from ..data._result import finish
 from ..data._varying_psf import Psf, VaryingPsf, as_stack, each_kernel, typical
 from ..data._warnings import warn
 from ..optics._beads import without_bead
 from ..optics._grid import Shape, array_shape, centred_box, normalised, pixel_offsets
 from ..optics._profile import variation, widths
-from ..sources._spots import Spots
 from ..sources._stamps import shifted
 from ._field import Field
-from ._reshape import Family
-from ._sample import sampled_indices, sampled_pixels
-from ._select import SATURATED, Rejected, select_sources
-from ._shape_fit import Cutouts, ShapeFit, chi_squares, fit_shape, term_count
-from ._stack import FEWEST_TO_STACK, Stack, stack_sources
+from ._sample import Sample, check_image
+from ._stack import FEWEST_TO_STACK
 from ._trust import doubt_about
-from ._wings import Smooth
 
-_CROWDED = 2  # neighbours within three FWHM
-_CLUTTERED = 0.005  # the background's unevenness, as a share of a source's height
-#: The most sources to stack, and the least signal-to-noise ratio of one, as a share of the best.
-_MOST_SOURCES, _FAINTEST = 30, 0.03
-_MOST_STAMP_PIXELS = 2**22
-_ALTERNATIVES = (
-    "Mark sources yourself (points), measure from another image taken with the same optics, "
-    "load a PSF file, or use a model such as gaussian:FWHM, moffat:FWHM or widefield."
-)
-
-
-class NoUsableSource(ValueError):
-    """`finding` says why in a few words, with no advice."""
-
-    def __init__(self, message: str, finding: str = "") -> None:
-        super().__init__(message)
-        self.finding = finding
+#: A PSF that changes over the field by less than this relative RMS may be taken as constant.
+SLIGHT = 0.02
 
 
 @dataclass(frozen=True, eq=False)
@@ -139,12 +120,14 @@ def measure_steps(
     shape: Shape = None,
     vary: bool = False,
     bead_diameter: float | Sequence[float] | None = None,
+    least_variation: float = SLIGHT,
+    camera: Camera | None = None,
     widest: float | None = None,
 ) -> Generator[None, None, MeasuredPsf]:
     """`measure`, yielding often so that the caller can stop it.
 
     A stack is slow to measure. So if the `widest` FWHM of a point is given, wider sources are
-    refused at once, and any that are in doubt give only a core.
+    refused at once, and any that are in doubt give only a core. A known `camera` saves time too.
     """
     data: Any = image if hasattr(image, "shape") and hasattr(image, "dtype") else np.asarray(image)
     check_image(data)
@@ -152,7 +135,7 @@ def measure_steps(
     if saturation is not None and math.isnan(saturation):
         raise ValueError("saturation must be a number; found NaN.")
     wanted = None if shape is None else array_shape(shape, [0] * data.ndim)
-    field, lone_plane = sample_field(data, mask, clicked), data.ndim == 3 and data.shape[0] == 1
+    field, lone_plane = Field.of(data, mask, clicked, camera), data.ndim == 3 and data.shape[0] == 1
     if clicked is not None:
         clicked = clicked[:, -field.light.ndim :]
         clicked = clicked - field.in_image(np.zeros((1, field.light.ndim)))[:, -clicked.shape[1] :]
@@ -164,7 +147,7 @@ def measure_steps(
     if core_first and not doubt_about(psf, fit, stars.rejected).reason:
         stars = yield from sample(haze=True)
         fit, psf = yield from stars.best_fit()
-    used, vary = fit.positions, vary and fit.varies
+    used, vary = fit.positions, vary and fit.variation > least_variation
     # The centre of a doubled star lies between its images, where an aperture would find it.
     centre = np.average(pixel_offsets(psf.shape), 1, (psf * (psf > 0.1 * psf.max())).ravel())
     if np.hypot(*centre[-2:]) > 1:
@@ -199,23 +182,6 @@ def measure_steps(
     return result
 
 
-def check_image(data: Any) -> None:
-    if np.dtype(data.dtype).kind not in "uif":
-        raise ValueError(f"image must hold real numbers; found {data.dtype}.")
-    if data.ndim not in (2, 3) or min(data.shape[-2:]) < 9 or not data.shape[0]:
-        raise NoUsableSource(
-            "image must be one plane (Y X) or one stack (Z Y X), at least 9 pixels across; found "
-            f"shape {tuple(data.shape)}. Measure each channel or time point on its own.",
-            "it is no plane or stack of at least 9 pixels across",
-        )
-    if data.ndim == 3 and 1 < data.shape[0] < 5:
-        raise NoUsableSource(
-            f"image has shape {tuple(data.shape)}, and a 3-D PSF needs at least 5 planes. "
-            "Measure from one plane or channel.",
-            "it has fewer than 5 planes",
-        )
-
-
 def _checked_diameter(given: ArrayLike, ndim: int, seen: tuple[float, ...]) -> np.ndarray:
     diameter = np.ravel(given).astype(float)
     if len(diameter) not in (1, ndim) or not np.all((diameter >= 0) & np.isfinite(diameter)):
@@ -247,104 +213,6 @@ def _checked_points(points: ArrayLike, shape: tuple[int, ...]) -> np.ndarray:
     return places
 
 
-def sample_field(data: Any, mask: ArrayLike | None, clicked: np.ndarray | None) -> Field:
-    """The pixels to search. A stack of one plane becomes that plane."""
-    indices = sampled_indices(data.shape, clicked)
-    raw, ignore = sampled_pixels(data, mask, indices)
-    if raw.ndim == 3 and len(raw) == 1:
-        return Field.of(raw[0], ignore[0], indices[1:])
-    return Field.of(raw, ignore, indices)
-
-
-@dataclass(frozen=True, eq=False)
-class Sample:
-    """The points of light in an image of shape `extent`, their stack, and their pixels."""
-
-    spots: Spots
-    rejected: Rejected
-    stack: Stack
-    cutouts: Cutouts
-    extent: tuple[int, ...]
-
-    @classmethod
-    def of(
-        cls,
-        field: Field,
-        extent: tuple[int, ...],
-        clicked: np.ndarray | None,
-        saturation: float | None,
-        wanted: tuple[int, ...] | None = None,
-        haze: bool = False,
-        widest: float | None = None,
-    ) -> Generator[None, None, "Sample"]:
-        spots, rejected = yield from select_sources(field, clicked, saturation)
-        if spots is None:
-            raise _nothing_usable(rejected, clicked is not None, len(extent))
-        if len(extent) == 3 and widest and (fwhm := _typical_widths(spots)[1:].mean()) > widest:
-            finding = (
-                f"its compact objects are {fwhm:.1f} pixels wide, too wide for points of light"
-            )
-            raise NoUsableSource(finding, finding)
-        half = _stamp_half(field, spots, wanted, haze)
-        most = max(_MOST_STAMP_PIXELS // math.prod(2 * h + 1 for h in half), 6)
-        stacked = spots[spots.snr > _FAINTEST * spots.snr[0]][: min(most, _MOST_SOURCES)]
-        stack = yield from stack_sources(field, stacked, half)
-        spots = spots[: 2 * most]
-        return cls(spots, rejected, stack, Cutouts(field, spots, _typical_widths(spots)), extent)
-
-    def best_fit(self) -> Generator[None, None, tuple[ShapeFit, np.ndarray]]:
-        """How the stacked PSF fits the sources, and that PSF; or a model, where one fits better.
-
-        Stacking takes an uneven background into the wings.
-        """
-        cutouts, stack, extent = self.cutouts, self.stack, self.extent
-        ndim, form = len(extent), np.median(self.spots.form[:15], axis=0)
-        sizes, terms = _typical_widths(self.spots), term_count(len(self.spots), ndim)
-        fits = [(yield from fit_shape(cutouts, Family(stack.profile, sizes), extent, terms))]
-        # A crowd is not smooth, and stacking leaves neighbours out better than the fit does.
-        cluttered = fits[0].clutter > _CLUTTERED and cutouts.neighbours() < _CROWDED
-        if ndim == 3 or not cluttered:
-            return fits[0], stack.psf
-        moffat, airy = (Family(Smooth(1.0, form, wings), sizes) for wings in (1 / 3, None))
-        fits.append((yield from fit_shape(cutouts, moffat, extent, terms)))
-        fits.append((yield from fit_shape(cutouts, airy, extent, terms, modes=False)))
-        costs = np.log(chi_squares(cutouts, fits) + 1).mean(axis=1)
-        # The stack has been shaped by this very background, and so fits a little too well.
-        costs[0] += 0.5 / len(self.spots)
-        best = fits[int(costs.argmin())]
-        if best is fits[0]:
-            return best, stack.psf
-        return best, best.family.render(best.at(cutouts.positions).mean(axis=0), stack.psf.shape)
-
-
-def _typical_widths(spots: Spots) -> np.ndarray:
-    return np.asarray(np.median(spots.widths[:15], axis=0))
-
-
-def _stamp_half(
-    field: Field, spots: Spots, wanted: tuple[int, ...] | None, haze: bool
-) -> list[int]:
-    """How far from each source to look: past the wings, since the sky is taken from there."""
-    size = _typical_widths(spots)
-    fwhm = float(size[-2:].max())
-    lateral, axial = np.clip(10 * fwhm, 16, max(64, 4 * fwhm)), []
-    if field.light.ndim == 3 and not haze:
-        lateral = 2 * fwhm + 6
-        axial = [min(round(1.5 * size[0] + 1), max(len(field.light) // 2, 2))]
-    elif field.light.ndim == 3:
-        z = spots.position[:6, 0]
-        both_ways = min(z.max(), len(field.light) - 1 - z.min())
-        planes = max(min(both_ways, 12 * size[0], 40), 1.5 * size[0], 2)
-        axial = [round(planes)]
-        # Out of focus, light spreads by up to five lateral FWHM for each axial one.
-        lateral = np.clip((4 + 5 * planes / size[0]) * fwhm, 16, max(56, 4 * fwhm))
-    half = [*axial, *[math.ceil(min(lateral, 0.6 * max(field.light.shape[-2:])))] * 2]
-    if wanted is not None:
-        limits = zip(half, wanted[-len(half) :], field.light.shape, strict=True)
-        half = [max(h, min(n // 2, extent)) for h, n, extent in limits]
-    return [*half[:-2], *[max(half[-2:])] * 2]
-
-
 def _useful_shape(psf: np.ndarray, fwhm: tuple[float, ...]) -> tuple[int, ...]:
     """Drop the margins that hold less than 0.1% of the light between them."""
     halves = []
@@ -355,19 +223,6 @@ def _useful_shape(psf: np.ndarray, fwhm: tuple[float, ...]) -> tuple[int, ...]:
         halves.append(min(max(needed, math.ceil(3 * fwhm[axis]), 7), size // 2))
     halves[-2:] = [max(halves[-2:])] * 2
     return tuple(2 * half + 1 for half in halves)
-
-
-def _nothing_usable(rejected: Rejected, clicked: bool, ndim: int) -> NoUsableSource:
-    found = ", ".join(f"{len(places)} {why}" for why, places in rejected.items())
-    where = "at the points" if clicked else "in the image"
-    text = f"No usable stars or beads to measure a PSF from {where}"
-    text += f" (found {found})." if found else " (no source stands out from the noise)."
-    if SATURATED in rejected:
-        text += " A shorter exposure would avoid saturation."
-    if ndim == 3 and found:
-        text += " If the first axis is time or channels and not z, pass one plane."
-    finding = "it has no usable star or bead" + f" ({found})" * bool(found)
-    return NoUsableSource(f"{text} {_ALTERNATIVES}", finding)
 
 
 def _warn_of_doubts(result: MeasuredPsf, snr: float) -> None:

@@ -11,8 +11,10 @@ import numpy as np
 from ..data._varying_psf import Psf, kernel_at, typical
 from ..optics._grid import centred_box
 from ..optics._profile import widths
-from ._measure import NoUsableSource, Sample, check_image, sample_field
+from ._field import Field
+from ._measure import SLIGHT
 from ._reshape import Family, interpolated
+from ._sample import NoUsableSource, Sample, check_image
 from ._shape_fit import chi_squares, fit_shape, term_count
 from ._trust import MANY, doubt_about
 
@@ -37,7 +39,7 @@ def fitted_to_sources(
         check_image(image)
         if min(image.shape) == 1:
             return None
-        field, (fwhm, axes) = sample_field(image, mask, None), widths(start)
+        field, (fwhm, axes) = Field.of(image, mask), widths(start)
         stars = yield from Sample.of(field, image.shape, None, saturation, widest=fwhm)
     except NoUsableSource:
         return None
@@ -60,7 +62,7 @@ def fitted_to_sources(
     shape = tuple(2 * round(n // 2 * max(seen / fwhm, 1)) + 1 for n in start.shape)
     if ndim == 2 and costs[1] < costs[0] - _BETTER:
         fit, shape = stacked, measured.shape
-    if fit.varies:
+    if fit.variation > SLIGHT:
         refined: Psf = fit.across_field(shape)
     else:
         refined = fit.family.render(fit.at(fit.positions).mean(axis=0), shape)

@@ -14,7 +14,7 @@ import numpy as np
 from scipy import ndimage
 
 from ..backend._filters import despeckled
-from ..data._robust import SD_PER_MAD
+from ..data._robust import SD_PER_MAD, quantile_of
 from ..data._varying_psf import VaryingPsf
 from ..optics._grid import monomials, pixel_offsets
 from ..sources._spots import Spots
@@ -23,13 +23,11 @@ from ._field import Field
 from ._reshape import Family
 
 #: The share by which the model may be wrong, in each round.
-_MODEL_ERRORS = (0.3, 0.2, 0.1, 0.05, 0.03, 0.02, 0.02)
+_MODEL_ERRORS = np.geomspace(0.3, 0.02, 5)
 #: How far true points differ from each other, and the PSF from the profile, in each coefficient.
 _OWN_SCATTER, _STRETCH_PRIOR, _MODE_PRIOR = 0.007, 0.3, 0.03
 _SIGNIFICANT = 3.5  # standard errors
 _SOURCES_A_TERM = 3
-#: A coefficient whose standard deviation over the sources is below this may be taken as constant.
-_SLIGHT = 0.015
 #: How far a coefficient may go beyond its range at the sources, as a share of that range.
 _BEYOND = 0.5
 
@@ -53,9 +51,9 @@ class ShapeFit:
     clutter: float
 
     @property
-    def varies(self) -> bool:
-        """Whether the sources show a variation that is large enough to matter."""
-        return bool(self.at(self.positions).std(axis=0).max() > _SLIGHT)
+    def variation(self) -> float:
+        """About the relative RMS by which the PSF differs from source to source."""
+        return float(np.linalg.norm(self.at(self.positions).std(axis=0)))
 
     def at(self, positions: np.ndarray) -> np.ndarray:
         """The coefficients at each row of `positions`."""
@@ -106,14 +104,14 @@ class Cutouts:
         values, self.known = (
             cut(image, origins, half * stride)[:, used] for image in (field.light, field.known)
         )
-        level = np.nanpercentile(np.where(self.known, values, np.nan), 25, axis=1, keepdims=True)
+        level = quantile_of(values, self.known, 0.25)
         self.data = (values - level).astype(float) * self.known
         distance = np.linalg.norm(self.offsets / widths[:, None], axis=0)
         self.outskirts = distance > 1.2
         light = self.heights[:, None] * (1 + distance**2) ** -3
         self.variance = field.variance(light + level) + (_OWN_SCATTER * 2 * light) ** 2
         self.smoothing = (0, *(widths / stride / 3))
-        self.cosines, self.spectrum = _cosines(self.shape, 7 if ndim == 2 else 3)
+        self.cosines, self.spectrum = _cosines(self.shape, 6 if ndim == 2 else 3)
 
     def neighbours(self) -> float:
         """How many other peaks a typical cut-out holds, hits aside."""
@@ -127,10 +125,8 @@ class Cutouts:
 
     def weights(self, residual: np.ndarray, model: np.ndarray, error: float) -> np.ndarray:
         """Inverse variances, lowered on hits and on the light of neighbours."""
-        around = np.where(self.known & self.outskirts, np.abs(residual), np.nan)
-        around[np.isnan(around).all(axis=1)] = 0
         # What the cosines leave of a crowd is shared by several pixels, and so counts severalfold.
-        rough = (SD_PER_MAD * np.nanmedian(around, axis=1, keepdims=True)) ** 2
+        rough = (SD_PER_MAD * quantile_of(np.abs(residual), self.known & self.outskirts)) ** 2
         variance = self.variance + 4 * np.maximum(rough - self.variance.min(axis=1)[:, None], 0)
         allowed = variance + (error * model) ** 2
         sharp = 1 / (1 + np.minimum(residual**2 / (16 * allowed), 1e4) ** 2)
@@ -227,7 +223,7 @@ def _across_field(
     spreads = np.where(np.arange(size) < stretches, _STRETCH_PRIOR, _MODE_PRIOR)
     covariance = np.linalg.inv(information[:, :stretches, :stretches] + np.eye(stretches))
     errors = np.sqrt(np.einsum("sii->si", covariance).max(axis=1))
-    for _ in range(4):
+    for _ in range(2):
         left = target - (information @ (places @ table)[..., None])[..., 0]
         own = (covariance @ left[:, :stretches, None])[..., 0]
         scores = np.abs(own).max(axis=1) / errors
@@ -246,20 +242,16 @@ def _across_field(
 
 
 def _significant_solution(normal: np.ndarray, pull: np.ndarray, always: int) -> np.ndarray:
-    """Solve, dropping the least significant unknown but the first `always` until all are."""
-    covariance = np.linalg.inv(normal)
-    solution, free = covariance @ pull, np.arange(len(pull)) >= always
-    kept = np.ones(len(pull), bool)
-    while free.any():
-        scores = np.where(free, solution**2 / np.maximum(covariance.diagonal(), 1e-300), np.inf)
-        worst = int(scores.argmin())
-        if scores[worst] > _SIGNIFICANT**2:
-            break
-        column = covariance[worst] / covariance[worst, worst]
-        solution = solution - column * solution[worst]
-        covariance = covariance - np.outer(column, covariance[worst])
-        free[worst] = kept[worst] = False
-    return np.where(kept, solution, 0)
+    """Solve, dropping the less significant unknowns but the first `always` until all are."""
+    kept, solution = np.arange(len(pull)), np.zeros(len(pull))
+    while True:
+        covariance = np.linalg.inv(normal[np.ix_(kept, kept)])
+        solved = covariance @ pull[kept]
+        scores = (solved**2 / covariance.diagonal())[always:]
+        if not (weak := np.count_nonzero(scores < _SIGNIFICANT**2)):
+            solution[kept] = solved
+            return solution
+        kept = np.delete(kept, always + np.argsort(scores)[: -(-weak // 2)])
 
 
 def _cosines(shape: tuple[int, ...], count: int) -> tuple[np.ndarray, np.ndarray]:

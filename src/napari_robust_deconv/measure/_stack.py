@@ -16,7 +16,7 @@ from ..backend._filters import blurred, despeckled, extreme, smoothed
 from ..optics._grid import pixel_offsets
 from ..optics._spot import axis_widths
 from ..sources._spots import Spots
-from ..sources._stamps import add_stamps, cut, shifted
+from ..sources._stamps import add_stamps, batches, cut, shifted
 from ._field import Field
 from ._reshape import Profile, interpolated
 from ._wings import Smooth, attached, clumping, fit_smooth, significant, significant_rings
@@ -116,8 +116,9 @@ class _Stamps:
         """
         flux = self._each(self.flux)
         models = shifted(detail[None], self.shifts)
-        for model, shift in zip(models, self.shifts, strict=True):
-            model += smooth(self.offsets - shift[:, None]).reshape(self.shape)
+        for part in batches(len(models), 16 * detail.size):
+            places = np.hstack(list(self.offsets - self.shifts[part, :, None]))
+            models[part] += smooth(places).reshape(-1, *self.shape)
         left = self.field.light.copy()
         add_stamps(left, -flux * models, self.origins)
         own, light = self._cut(left), self._cut(self.field.light - left).clip(0)
@@ -163,10 +164,10 @@ class _Stamps:
         for own, seen, trusted in zip(planes, known, trust, strict=True):
             outer = seen[middle] & (radius > 0.7 * min(radius[seen[middle]].max(), self.half[-1]))
             values = own[:, outer]
-            levels = np.median(values, axis=1, keepdims=True)
-            noise = max(-np.percentile((values - levels)[middle], 16), 1)
+            levels = np.sort(values, axis=1)[:, [values.shape[1] // 2]]
+            noise = max(-np.sort((values - levels)[middle])[values.shape[1] // 6], 1)
             weight = trusted[:, outer] * (np.abs(values - levels) < 3.5 * noise) + 1e-9
-            levels = np.average(values, 1, weight)
+            levels = (values * weight).sum(axis=1) / weight.sum(axis=1)
             inside, focus = levels[seen.any(axis=(1, 2))], levels[max(middle - 1, 0) :][:3].mean()
             # Only out-of-focus light brightens on both sides of focus.
             if min(inside[:3].mean(), inside[-3:].mean()) > focus + 0.06 * noise:
@@ -193,8 +194,7 @@ class _Stamps:
             a.reshape(len(a), -1)[:, core] for a in (models, residual, weight)
         )
         places = np.hstack(list(self.offsets[:, core] - self.shifts[..., None]))
-        nudges = 1e-3 * np.eye(len(places))[..., None]
-        slopes = [(smooth(places - d) - smooth(places)).reshape(model.shape) / 1e-3 for d in nudges]
+        slopes = smooth.height * smooth.rows(places)[1 : 1 + len(places)].reshape(-1, *model.shape)
         design = np.stack([model, *slopes], axis=1)
         weighted = design * weight[:, None]
         step = np.linalg.pinv(weighted @ design.swapaxes(1, 2)) @ weighted @ residual[..., None]

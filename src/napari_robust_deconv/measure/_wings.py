@@ -15,6 +15,8 @@ from ..optics._grid import centred_box, pixel_offsets
 from ..optics._spot import axis_widths, spot
 
 _HEAVIEST_WINGS = 1 / 1.5  # light falls as the cube of radius, as it does behind a sharp aperture
+#: Where the data say nothing about the wings, they are those of ordinary seeing.
+_USUAL_WINGS, _WINGS_SPREAD = 0.25, 0.2
 _HALO_EVIDENCE = 20.0  # the fall in chi-squared that a second component must bring
 _AIRY_EVIDENCE = 6.0
 
@@ -29,22 +31,31 @@ class Smooth:
     height: float
     form: np.ndarray
     wings: float | None
-    halo: tuple[float, float, float] | None = None  # log of its share of the height, of its width
+    #: The logarithms of its share of the height and of the width, and its wings.
+    halo: tuple[float, ...] | None = None
 
     def __call__(self, offsets: np.ndarray) -> np.ndarray:
+        return np.asarray(self.height * self.rows(offsets, slopes=False)[0])
+
+    def rows(self, offsets: np.ndarray, slopes: bool = True) -> np.ndarray:
+        """As `spot`, for a height of 1; then the derivatives by the `halo`."""
         ndim = len(offsets)
         fwhm = math.exp(self.form[ndim - 2 : ndim].min())
         # Only near the core does the light change enough within a pixel to need more samples.
         nodes = 1 if fwhm > 5 or (ndim == 3 and fwhm > 3) else 2 if fwhm > 2 else 3
-        near = np.abs(offsets[-2:]).max(axis=0) < 3 * fwhm + 2
-        light = np.empty(offsets.shape[1])
-        light[near] = spot(offsets[:, near], self.form, self.wings, nodes)
-        light[~near] = spot(offsets[:, ~near], self.form, self.wings, 1 + (self.wings is None))
-        if self.halo is not None:
-            share, width, wings = self.halo
-            form = np.array([1, 1, 0]) * (self.form[:2].mean() + width)
-            light += math.exp(share) * spot(offsets, form, wings, 1)
-        return np.asarray(self.height * light)
+        near = np.flatnonzero(np.abs(offsets[-2:]).max(axis=0) < 3 * fwhm + 2)
+        rows = spot(offsets, self.form, self.wings, 1 + (self.wings is None), slopes)
+        rows[:, near] = spot(offsets[:, near], self.form, self.wings, nodes, slopes)
+        if self.halo is None:
+            return rows
+        share, width, wings = self.halo
+        form = np.array([1, 1, 0]) * (self.form[:2].mean() + width)
+        halo = math.exp(share) * spot(offsets, form, wings, 1, slopes)
+        rows[:3] += halo[:3]
+        if not slopes:
+            return rows
+        rows[3:5] += (wider := halo[3] + halo[4]) / 2
+        return np.vstack([rows, halo[0], wider, halo[-1]])
 
 
 def fit_smooth(
@@ -69,31 +80,37 @@ def fit_smooth(
         parts = zip((offsets, values, weights), core, strict=True)
         offsets, values, weights = (np.hstack([a[..., outer], b]) for a, b in parts)
     root = (1 / weights + (0.03 * start(offsets)) ** 2) ** -0.5
-    count = 3 + ndim + len(start.form)
+    # The unknowns: height, centre, form, wings, any halo, and in a plane the sky.
+    count, planar = 1 + ndim + len(start.form), ndim == 2
+    widest = max(math.log(min(stack.shape) / 4 / widths.mean()), 0.5)
 
     def unpack(p: np.ndarray, airy: bool) -> tuple[Smooth, np.ndarray, float]:
-        halo = (p[count], p[count + 1], p[count + 2]) if len(p) > count else None
-        wings = None if airy else p[1] if ndim == 2 else 0.0
-        smooth = Smooth(p[0], p[3 + ndim : count], wings, halo)
-        return smooth, p[3 : 3 + ndim], p[2] * 1e-3 if ndim == 2 else 0.0
+        halo = tuple(p[count + 1 : -1]) or None
+        smooth = Smooth(p[0], p[1 + ndim : count], None if airy else p[count] * planar, halo)
+        return smooth, p[1 : 1 + ndim], p[-1] * planar
 
     def errors(p: np.ndarray, airy: bool) -> np.ndarray:
         smooth, centre, sky = unpack(p, airy)
         misfit = (smooth(offsets - centre[:, None]) + sky - values) * root
-        # Where the data say nothing about the wings, they are those of ordinary seeing.
-        return np.append(misfit, [(p[1] - 0.25) / 0.2, 1e-3 * p[2]])
+        return np.append(misfit, [(p[count] - _USUAL_WINGS) / _WINGS_SPREAD, p[-1]])
+
+    def slopes(p: np.ndarray, airy: bool) -> np.ndarray:
+        smooth, centre, _ = unpack(p, airy)
+        rows = np.vstack([smooth.rows(offsets - centre[:, None]), np.ones_like(root)]) * root
+        rows[1:-1] *= smooth.height
+        rows[count:] *= planar
+        return np.vstack([rows.T, np.eye(len(p))[[count, -1]] / [[_WINGS_SPREAD], [1]]])
 
     def solve(
         halo: tuple[float, ...], airy: bool = False, steps: int = 16
     ) -> tuple[float, np.ndarray]:
-        wings = 0.25 if start.wings is None else start.wings
-        p = np.concatenate([[start.height, wings, 0], np.zeros(ndim), start.form, halo])
-        low = np.concatenate([[0, 0, -np.inf], -widths, start.form - 1, [-14, 0.3, 0]])
-        widest = max(math.log(min(stack.shape) / 4 / widths.mean()), 0.5)
-        high = [[np.inf, _HEAVIEST_WINGS, np.inf], widths, start.form + 1]
-        limits = low[: len(p)], np.concatenate([*high, [0, widest, _HEAVIEST_WINGS]])[: len(p)]
+        wings = _USUAL_WINGS if start.wings is None else start.wings
+        unknowns = [(start.height, 0, np.inf), *((0, -width, width) for width in widths)]
+        unknowns += [(f, f - 1, f + 1) for f in start.form] + [(wings, 0, _HEAVIEST_WINGS)]
+        unknowns += zip(halo, (-14, 0.3, 0), (0, widest, _HEAVIEST_WINGS), strict=False)
+        p, *limits = np.transpose([*unknowns, (0, -np.inf, np.inf)])
         fit = least_squares(
-            errors, np.clip(p, *limits), bounds=limits, x_scale="jac", loss="soft_l1",
+            errors, np.clip(p, *limits), slopes, limits, x_scale="jac", loss="soft_l1",
             f_scale=3.0, ftol=1e-3, max_nfev=steps, args=(airy,),
         )  # fmt: skip
         return 2 * fit.cost, fit.x

@@ -14,12 +14,16 @@ from scipy import special
 
 from ._models import AIRY_FWHM
 
+#: Lighter wings cannot be told from none, and would lose their digits.
+_GAUSSIAN_WINGS = 1e-3
+
 
 @cache
-def pixel_samples(count: int) -> tuple[np.ndarray, np.ndarray]:
-    """count² Gauss-Legendre nodes over a pixel, as (y, x), and their weights."""
+def _pixel_samples(count: int, ndim: int) -> tuple[np.ndarray, np.ndarray]:
+    """count² Gauss-Legendre nodes over a pixel, one row an axis, and their weights."""
     nodes, weights = np.polynomial.legendre.leggauss(count)
-    return np.array(list(itertools.product(nodes / 2, repeat=2))), np.outer(weights, weights) / 4
+    places = [(0,) * (ndim - 2) + pair for pair in itertools.product(nodes / 2, repeat=2)]
+    return np.array(places, np.float32).T, np.outer(weights, weights).astype("f4").ravel() / 4
 
 
 def stretch(form: np.ndarray, ndim: int) -> np.ndarray:
@@ -35,25 +39,44 @@ def axis_widths(form: np.ndarray, ndim: int) -> np.ndarray:
     return np.asarray(2 / np.linalg.norm(stretch(form, ndim), axis=-2))
 
 
-def spot(offsets: np.ndarray, form: np.ndarray, wings: float | None, nodes: int) -> np.ndarray:
-    """A spot of height 1, averaged over the pixels at `offsets` (one row an axis).
+def spot(
+    offsets: np.ndarray, form: np.ndarray, wings: float | None, nodes: int, slopes: bool = False
+) -> np.ndarray:
+    """A spot of height 1, averaged over the pixels at `offsets` (..., axes, pixels), as one row.
 
     `wings` is 1 / beta, so that it goes smoothly to a Gaussian at 0. None is Airy's pattern.
+    With `slopes`, further rows hold the derivatives by the centre, the `form` and the `wings`.
     """
-    matrix = stretch(form, len(offsets))
-    samples, weights = pixel_samples(nodes)
-    scaled, moves = np.einsum("ij,jk->ik", matrix, offsets), matrix[:, -2:] @ samples.T
-    radius2 = sum(np.square(row + move[:, None]) for row, move in zip(scaled, moves, strict=True))
+    *spots, ndim, count = offsets.shape
+    samples, weights = _pixel_samples(nodes, ndim)
+    x = offsets.astype(np.float32)[..., None, :] + samples[..., None]
+    x = x.reshape(*spots, ndim, len(weights) * count)
+    matrix = stretch(form, ndim).astype(np.float32)
+    scaled = matrix @ x
+    radius2 = np.square(scaled).sum(axis=-2, keepdims=True)
     if wings is None:
-        light = _airy(np.sqrt(radius2))
+        light = _airy(radius2)
     else:
-        wings = max(wings, 1e-6)
-        light = np.exp(np.log1p(math.expm1(wings * math.log(2)) * radius2) / -wings)
-    return np.asarray(np.einsum("j,jk->k", weights.ravel(), light))
+        wings = max(float(wings), _GAUSSIAN_WINGS)
+        growth = math.expm1(wings * math.log(2))
+        logarithm = np.log1p(growth * radius2) / wings
+        light = np.exp(-logarithm.clip(max=80))
+    rows = [light]
+    if slopes:
+        if wings is None:
+            fall, by_wings = (light - _airy(radius2 + 1e-3)) / 1e-3, 0 * light
+        else:
+            fall = light * (growth / wings) / (1 + growth * radius2)
+            by_wings = light * logarithm / wings - fall * radius2 * (math.log(2) * (1 + 1 / growth))
+        pull, (i, j) = 2 * fall * scaled, np.triu_indices(ndim, 1)
+        shears = -pull[..., i, :] * matrix[..., i, i, None] * x[..., j, :]
+        rows += [matrix.swapaxes(-1, -2) @ pull, pull * scaled, shears, by_wings]
+    means = [weights @ row.reshape(*row.shape[:-1], len(weights), count) for row in rows]
+    return np.concatenate(means, axis=-2, dtype=float)
 
 
-def _airy(radius: np.ndarray) -> np.ndarray:
+def _airy(radius2: np.ndarray) -> np.ndarray:
     """Airy's pattern, with the far rings fading to their mean as they do in any real band."""
-    v = np.maximum(AIRY_FWHM / 2 * radius, 1e-9)
+    v = np.maximum(AIRY_FWHM / 2 * np.sqrt(radius2), 1e-6)
     sharp = np.clip(2 - v / 9, 0, 1)
-    return np.asarray(sharp * (2 * special.j1(v) / v) ** 2 + (1 - sharp) * 4 / (np.pi * v**3))
+    return np.asarray(sharp * (2 * special.j1(v) / v) ** 2 + (1 - sharp) * 4 / (np.pi * v * v * v))

@@ -5,18 +5,19 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..data._result import finish
 from ..data._settings import Settings
-from ..data._varying_psf import Psf, VaryingPsf, typical
+from ..data._varying_psf import typical
 from ..data._warnings import collected, note, warn
 from ..io._image_file import ImageFile
-from ..measure._measure import MeasuredPsf, NoUsableSource, measure_steps
+from ..measure._measure import MeasuredPsf, measure_steps
 from ..measure._refine import TOO_WIDE
+from ..measure._sample import NoUsableSource
 from ..measure._trust import MANY
 from ..objective._psf_error import USUAL_PSF_ERROR
 from ..optics._profile import widths
@@ -29,8 +30,9 @@ NOT_MEASURED = "not measured"
 LEFT_ALONE = "none; left unchanged"
 #: The relative error of a PSF from another frame.
 _BORROWED = 0.15
-#: The relative RMS change of a PSF over the field, from which following it pays.
-_WORTH_VARYING = 0.08
+#: The relative RMS change of a PSF over the field, from which following it pays: that is
+#: several times as slow, and the fit allows for some error anyway.
+_WORTH_VARYING = 0.07
 #: No objective blurs a point over this many µm and pixels at once.
 _WIDEST_MICRONS, _WIDEST_PIXELS = 2.0, 3.5
 
@@ -115,7 +117,9 @@ def _automatic(scene: _Scene, guess_kind: bool) -> AutomaticPsf:
     expected = widths(typical(stated.psf))[0] if isinstance(stated, StatedPsf) else math.inf
     with collected() as said:
         try:
-            found = scene.measure(vary=True, widest=TOO_WIDE * expected)
+            found = scene.measure(
+                vary=True, least_variation=_WORTH_VARYING, widest=TOO_WIDE * expected
+            )
         except NoUsableSource as error:
             why = error.finding
     if found is not None:
@@ -123,7 +127,6 @@ def _automatic(scene: _Scene, guess_kind: bool) -> AutomaticPsf:
         if not (doubt := too_wide or found.doubt):
             for message in said:
                 warn(message)
-            found = replace(found, psf=_fixed_if_that_serves(found.psf))
             return AutomaticPsf(found.summary().removeprefix("PSF "), found.psf)
         if isinstance(stated, Lacking) and math.isfinite(found._error) and not too_wide:
             return _simple_model(found)
@@ -136,15 +139,6 @@ def _automatic(scene: _Scene, guess_kind: bool) -> AutomaticPsf:
     for message in stated.assumed:
         warn(message)
     return AutomaticPsf(f"{stated.description}; {NOT_MEASURED}, as {why}", stated.psf)
-
-
-def _fixed_if_that_serves(psf: Psf) -> Psf:
-    """A PSF that varies is several times as slow, and the fit allows for some error anyway."""
-    if not isinstance(psf, VaryingPsf):
-        return psf
-    mean = psf.listed.mean(axis=0)
-    spread = np.linalg.norm(psf.listed.std(axis=0)) / np.linalg.norm(mean)
-    return psf if spread > _WORTH_VARYING else mean
 
 
 def _simple_model(found: MeasuredPsf) -> AutomaticPsf:

@@ -6,16 +6,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..data._robust import quantile_of
 from ..data._rows import Rows
 from ..optics._grid import pixel_offsets
-from ..optics._spot import axis_widths, pixel_samples, stretch
+from ..optics._spot import axis_widths, spot, stretch
 from ._stamps import cut
 
 #: 1 / beta of the Moffat spot that is fitted, between seeing and a Gaussian.
 _WINGS = 0.2
 #: The share of a spot's height by which a pixel may miss it and still count in full.
 _TOLERANCE = 0.1
-_STEPS, _LONGEST_STEP, _SETTLED = 20, 0.3, 5e-3
+_STEPS, _LONGEST_STEP, _SETTLED = 14, 0.3, 5e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,9 +70,7 @@ def fit_spots(
     used &= np.all(offsets.T % stride == 0, axis=1)
     values, noise2 = (cut(a, peaks, reach)[:, used].astype(float) for a in (light, variance))
     offsets, known = offsets[:, used], noise2 > 0
-    ordered = np.sort(np.where(known, values, np.inf), axis=1)
-    values -= np.take_along_axis(ordered, known.sum(axis=1, keepdims=True) // 5, 1).clip(max=1e30)
-    values *= known
+    values = (values - quantile_of(values, known, 0.2)) * known
     # The median of the central pixels ignores a hit among them.
     central = np.argsort(np.linalg.norm(offsets.T / widths, axis=1))[: 2 * ndim + 1]
     noise = np.sqrt(np.median(noise2, axis=1)) + 1e-30
@@ -123,15 +122,7 @@ def _spots_and_slopes(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each spot, and its derivatives by its row of `p`: height, background, centre and form."""
     ndim = len(offsets)
-    samples = np.pad(pixel_samples(nodes)[0].T, [(ndim - 2, 0), (0, 0)])
-    offsets = (offsets[:, None] + samples[..., None]).reshape(ndim, -1) - p[:, 2 : 2 + ndim, None]
-    matrix, growth = stretch(p[:, 2 + ndim :], ndim), 2**_WINGS - 1
-    scaled = matrix @ offsets
-    base = 1 + growth * np.square(scaled).sum(axis=1, keepdims=True)
-    light = base ** (-1 / _WINGS)
-    pull = scaled * (2 * growth / _WINGS * p[:, :1, None] * light / base)
-    rows, columns = np.triu_indices(ndim, 1)
-    shears = -pull[:, rows] * matrix[:, rows, rows, None] * offsets[:, columns]
-    parts = [light, np.ones_like(light), matrix.swapaxes(1, 2) @ pull, pull * scaled, shears]
-    slopes = np.hstack(parts).reshape(*p.shape, nodes**2, offsets.shape[2] // nodes**2).mean(axis=2)
-    return p[:, :1] * slopes[:, 0], slopes
+    rows = spot(offsets - p[:, 2 : 2 + ndim, None], p[:, 2 + ndim :], _WINGS, nodes, slopes=True)
+    light = rows[:, :1]
+    slopes = np.hstack([light, np.ones_like(light), p[:, :1, None] * rows[:, 1:-1]])
+    return p[:, :1] * light[:, 0], slopes
