@@ -13,6 +13,7 @@ import numpy as np
 from scipy import fft
 
 from ..backend._filters import despeckled, smoothed
+from ..data._robust import quantile_of
 from ._background import BackgroundMesh
 from ._spline import Surface
 
@@ -29,23 +30,17 @@ _CROWDED = 10.0
 _NOISE_ROOM, _DEEPER = 2.0, 3.0
 
 
-def _sorted_cells(
-    values: np.ndarray, valid: np.ndarray, cell: tuple[int, ...]
-) -> tuple[np.ndarray, np.ndarray]:
-    """Each cell's pixels in order along a last axis, inf for the invalid, and the valid count."""
-    widths = [(0, -n % c) for n, c in zip(values.shape, cell, strict=True)]
-    blocks = np.pad(np.where(valid, values, np.inf), widths, constant_values=np.inf)
+def _in_cells(array: np.ndarray, cell: tuple[int, ...]) -> np.ndarray:
+    """Each cell's pixels along a last axis. Zeros fill up the cells at the far edges."""
+    blocks = np.pad(array, [(0, -n % c) for n, c in zip(array.shape, cell, strict=True)])
     grid = [n // c for n, c in zip(blocks.shape, cell, strict=True)]
     blocks = blocks.reshape([n for pair in zip(grid, cell, strict=True) for n in pair])
-    order = [*range(0, blocks.ndim, 2), *range(1, blocks.ndim, 2)]
-    blocks = np.sort(blocks.transpose(order).reshape(*grid, -1), axis=-1)
-    return blocks, np.isfinite(blocks).sum(axis=-1, keepdims=True)
+    return blocks.transpose(*range(0, blocks.ndim, 2), *range(1, blocks.ndim, 2)).reshape(*grid, -1)
 
 
 def cell_medians(values: np.ndarray, valid: np.ndarray, cell: tuple[int, ...]) -> np.ndarray:
     """Zero for an empty cell."""
-    blocks, count = _sorted_cells(values, valid, cell)
-    return np.where(count > 0, np.take_along_axis(blocks, count // 2, -1), 0)[..., 0]
+    return quantile_of(_in_cells(values, cell), _in_cells(valid, cell))[..., 0]
 
 
 def cell_minima(values: np.ndarray, valid: np.ndarray, cell: tuple[int, ...]) -> np.ndarray:
@@ -89,11 +84,10 @@ def cell_means(
     electron: float,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each cell's mean without hits, and how many pixels it rests on."""
-    blocks, count = _sorted_cells(values, valid, cell)
-    median = np.where(count > 0, np.take_along_axis(blocks, count // 2 * (count > 1), -1), 0)
-    lower = np.where(count > 0, np.take_along_axis(blocks, count // 6, -1), 0)
+    blocks, known = _in_cells(values, cell), _in_cells(valid, cell)
+    lower, median = np.split(quantile_of(blocks, known, np.array([1 / 6, 0.5])), 2, axis=-1)
     reach = np.maximum(np.sqrt(variance(median)), median - lower) * 3.5 + 3 * electron
-    kept = np.abs(blocks - median) <= reach
+    kept = known & (np.abs(blocks - median) <= reach)
     count = kept.sum(axis=-1)
     return np.where(kept, blocks, 0).sum(axis=-1, dtype=np.float64) / np.maximum(count, 1), count
 
@@ -124,12 +118,17 @@ def fit_background(
         if means.ndim == 3:
             level = max(level, _stray_light(cleaned[seen], zero_light))
         return BackgroundMesh.flat(level, means.ndim)
-    points = [k if k < 3 else _MESH_POINTS_PER_KNOT * (k - 2) + 9 for k in best.shape]
+    return as_mesh(best, means.shape, cell)
+
+
+def as_mesh(spline: np.ndarray, grid: tuple[int, ...], cell: tuple[int, ...]) -> BackgroundMesh:
+    """The `Surface` with these coefficients over a `grid` of cells."""
+    points = [k if k < 3 else _MESH_POINTS_PER_KNOT * (k - 2) + 9 for k in spline.shape]
     centres = tuple(
         (np.linspace(0, n - 1, p) + 0.5) * c - 0.5
-        for n, p, c in zip(means.shape, points, cell, strict=True)
+        for n, p, c in zip(grid, points, cell, strict=True)
     )
-    return BackgroundMesh(Surface(best.shape, points).values(best), centres)
+    return BackgroundMesh(Surface(spline.shape, points).values(spline), centres)
 
 
 def _stray_light(cells: np.ndarray, zero_light: float) -> float:

@@ -49,7 +49,6 @@ class Calibration:
     psfs: tuple[np.ndarray, ...]
     saturation: tuple[float, ...]
     busiest: tuple[tuple[int, ...], ...] = ()
-    ffts: int = 0
     unseen_noise: float = 0.0
     defects: tuple[Defects, ...] = ()
     maps: tuple[VarianceMap, ...] = ()
@@ -119,7 +118,7 @@ class Calibration:
     ) -> np.ndarray:
         """Each pixel's variance in image units squared, if the frames' means are `model`."""
         if not self.maps:
-            cameras = (Camera(n.sigma, n.gain, n.offset) for n in self.noise)
+            cameras = map(Camera.of, self.noise)
             return np.array([c.variance(m) for c, m in zip(cameras, model, strict=True)])
         pixels = pixels or self.read(observation)
         planes = (read_map(observation), pixels.values, pixels.valid, self.backgrounds(observation))
@@ -154,7 +153,7 @@ class Calibration:
         shifts = [[-(part.start or 0) for part in window] for window in windows]
         return replace(
             self,
-            background=tuple(map(BackgroundMesh.crop, self.background, windows)),
+            background=tuple(map(BackgroundMesh.moved, self.background, shifts)),
             busiest=tuple(tuple(np.add(place, shifts[0]).tolist()) for place in self.busiest),
             defects=tuple(map(Defects.moved, self.defects, shifts)),
             varying=tuple(p and p.moved(by) for p, by in zip(self.varying, shifts, strict=False)),

@@ -7,6 +7,7 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
+from ..data._result import Noise
 from ..data._warnings import note, warn
 from ..objective._counts import VARIANCE_FLOOR
 from ._noise_curve import NoiseCurve
@@ -29,10 +30,18 @@ class Camera(NamedTuple):
         sigma = float(np.sqrt(max(intercept, 0)) / slope)
         return cls(sigma, 1 / slope, float(max(-intercept / slope, 0)))
 
+    @classmethod
+    def of(cls, noise: Noise) -> Camera:
+        return cls(noise.sigma, noise.gain, noise.offset)
+
     def variance(self, level: np.ndarray | float) -> np.ndarray:
         """In image units squared."""
         electrons = (level - self.offset) * self.gain + self.sigma**2
         return cast(np.ndarray, np.maximum(electrons, VARIANCE_FLOOR) / self.gain**2)
+
+
+def background_variance(noise: Noise) -> float:
+    return float(Camera.of(noise).variance(noise.background))
 
 
 def settle_camera(

@@ -99,7 +99,7 @@ class FrameCalibrator:
             camera = yield from self._measure_camera(fullest)
         else:
             like, clip, self.map = self.known
-            camera = Camera(like.sigma, like.gain, like.offset)
+            camera = Camera.of(like)
             self.defects = replace(self.defects, clip=clip)
         means, errors, lowest = yield from self._measure_cells(camera)
         source = {name: self._source(name) for name in (*NAMES, "background")}
@@ -265,8 +265,9 @@ class FrameCalibrator:
     def _under_cells(self, mesh: BackgroundMesh) -> np.ndarray:
         """The background in each cell."""
         if self.frame.background is None:
-            scaled = ((c + 0.5) / n - 0.5 for c, n in zip(mesh.centres, self.cell, strict=True))
-            return BackgroundMesh(mesh.levels, tuple(scaled)).render(self.grid)
+            return mesh.at(
+                [(np.arange(n) + 0.5) * c - 0.5 for n, c in zip(self.grid, self.cell, strict=True)]
+            )
         under = np.zeros(self.grid)
         for part in self.parts:
             given = np.asarray(self.frame.crop(self._region(part)).background, float)[0]

@@ -6,16 +6,24 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import fft, ndimage
+from scipy import ndimage
 
+from ..backend._filters import despeckled, smoothed
+from ..backend._interpolation import transformed
 from ..data._observation import Observation, Region
+from ..data._result import finish
 from ..data._warp import Warp, box_of, in_box
 from ..objective._counts import Counts
 from ..objective._outliers import USUAL_BETA, OutlierSearch
 from ..operators._convolution import Blur
 from ..operators._resample import on_scene_grid
 from ..optics._profile import half_maximum_widths
+from ..sources._fit import SourceFit
+from ..sources._stars import Stars
 from ._calibration import Calibration
+from ._camera import background_variance
+
+_MOST_LANDMARKS = 150
 
 
 @dataclass
@@ -48,45 +56,42 @@ class Light:
     psf: np.ndarray
 
     @classmethod
-    def of(cls, frame: np.ndarray, valid: np.ndarray, psf: np.ndarray) -> Light:
+    def of(cls, frame: np.ndarray, valid: np.ndarray, sky: float, psf: np.ndarray) -> Light:
         """`frame` is in electrons above the background, and may hold hits and trails."""
-        size = ((1,) * frame.ndim + (3, 3))[-frame.ndim :]
         frame, covered = np.where(valid, frame, 0).astype(np.float32), np.ones_like(valid)
         if not valid.any():
             return cls(frame, np.ones_like(frame), ~covered, 1.0, 1.0, psf)
-        # The pixels of one colour of a Bayer frame lie two apart.
-        step = 1 if (valid[..., 1:] & valid[..., :-1]).any() else 2
-        steps = (frame[..., step:] - frame[..., :-step])[valid[..., step:] & valid[..., :-step]]
-        # Photon noise has a floor of its own: at low counts most steps are zero.
-        sky = max(1.1 * float(np.median(abs(steps))) ** 2, 0.25) if steps.size else 1.0
-        inlier, sparsity = valid & ~_hits(frame, valid, sky, psf), 1.0
-        if step == 2:
-            share = ndimage.uniform_filter(inlier.astype(np.float32), size)
+        counts, ndim = _counts(frame, valid, sky), min(frame.ndim, 2)
+        width = max(half_maximum_widths(psf)[-2:])
+        search = OutlierSearch(counts, Blur([psf], frame.shape, "periodic"), width, USUAL_BETA)
+        inlier, sparsity = search.before_fit()[0] >= 0.5, 1.0
+        if not (valid[..., 1:] & valid[..., :-1]).any():  # one colour of a Bayer frame
+            share = smoothed(inlier.astype(np.float32), ndim)
             between = ~valid & (share > 0.05)
-            frame[between] = ndimage.uniform_filter(frame * inlier, size)[between] / share[between]
+            frame[between] = smoothed(frame * inlier, ndim)[between] / share[between]
             sparsity = 1 + between.sum() / valid.sum()
             valid, inlier = valid | between, inlier | between
-        filled = frame
-        if inlier.any() and not inlier.all():
-            nearest = ndimage.distance_transform_edt(
-                ~inlier, return_distances=False, return_indices=True
-            )
-            filled = frame[tuple(nearest)]
-        median = ndimage.median_filter(filled, size, mode="mirror")
+        filled = _counts(frame, inlier, sky).filled()[0] - sky
         # A star's flank beside a hit was taken for its wing.
-        if (lit := valid & ~inlier & (median > 5 * sky**0.5) & (frame < 2 * median)).any():
-            inlier |= lit
-            median = ndimage.median_filter(np.where(lit, frame, filled), size, mode="mirror")
+        median = despeckled(filled, ndim)
+        inlier |= valid & (median > 5 * sky**0.5) & (frame < 2 * median)
+        median = despeckled(np.where(inlier, frame, filled), ndim)
         level = np.maximum(median, 0)
         # Where hits are so dense that each has another for a halo.
-        hits = abs(frame - median) > 4 * np.sqrt(sky + level) + _peakiness(psf, size) * level
-        uncertainty = np.zeros_like(frame)
-        if not valid.all():
-            # A gap on a star may be its saturated core, many times brighter than the rim.
-            wide = ndimage.uniform_filter(~valid * 1.0, size) > 0.4
-            uncertainty += ~valid * (level * np.where(wide, 3, 0.3) + sky**0.5)
+        hits = abs(frame - median) > 4 * np.sqrt(sky + level) + _peakiness(psf) * level
+        # A gap on a star may be its saturated core, many times brighter than the rim.
+        wide = smoothed((~valid).astype(np.float32), ndim) > 0.4
+        uncertainty = ~valid * (level * np.where(wide, 3, 0.3).astype(np.float32) + sky**0.5)
         values = np.where(hits | ~inlier, median, frame)
         return cls(values, uncertainty, covered, sky * sparsity, sparsity, psf)
+
+    def landmarks(self) -> Stars:
+        """A plane's brightest stars, or other compact peaks."""
+        counts = _counts(self.values / self.photon, self.covered, self.sky / self.photon**2)
+        fit = SourceFit(counts, Blur([self.psf], self.values.shape, "open"), None)
+        stars = finish(fit.brightest(_MOST_LANDMARKS))
+        stars.flux *= self.photon
+        return stars
 
     def times(self, factor: float) -> Light:
         values, uncertainty = (a * np.float32(factor) for a in (self.values, self.uncertainty))
@@ -120,46 +125,31 @@ class Light:
         return light.times(area)
 
     def smoothed(self, psf: np.ndarray) -> Smoothed:
-        frame, radii = self.values, [n // 2 for n in psf.shape]
-        pairs = list(zip(frame.shape, radii, strict=True))
-        shape = [fft.next_fast_len(n + 2 * r, True) for n, r in pairs]
-        transfer = fft.rfftn(psf.astype(np.float32), shape)
-        window = tuple(slice(2 * r, 2 * r + n) for n, r in pairs)
-
-        def blurred(padded: np.ndarray) -> np.ndarray:
-            spectrum = fft.rfftn(padded.astype(np.float32), shape) * transfer
-            return np.asarray(fft.irfftn(spectrum, shape)[window])
-
-        margins = [(r, r) for r in radii]
-        extended = np.pad(frame, margins, "symmetric")
-        light = blurred(extended)
+        blur = Blur([psf], self.values.shape, "open")
+        light = blur.forward(extended := blur.grid.embed(self.values, "symmetric"))[0]
         # What lies beyond the edge is a guess.
-        beyond = np.pad(np.zeros(frame.shape, bool), margins, constant_values=True)
-        model_variance = np.pad(self.uncertainty, margins)
-        guessed = blurred(np.where(beyond, abs(extended - np.median(frame)), model_variance))
+        guesses = abs(extended - np.median(self.values))
+        blur.grid.crop(guesses)[...] = self.uncertainty
+        guessed = blur.forward(guesses)[0]
         sharpness = float(np.sum(psf**2))
         variance = (self.sky + self.photon * np.maximum(light, 0)) * sharpness + guessed**2
         median = float(np.median(light[self.covered])) if self.covered.any() else 0.0
         return Smoothed(light - median, variance, median, 1 / sharpness)
 
 
-def _peakiness(psf: np.ndarray, size: tuple[int, ...]) -> float:
-    """The most by which a star stands above the median over `size`, as a share of that median."""
-    ratios = []
-    for star in (psf, ndimage.shift(psf, [0.5 * (n > 1) for n in size], mode="nearest")):
+def _peakiness(psf: np.ndarray) -> float:
+    """The most by which a star stands above its despeckled image, as a share of that."""
+    ratios, between = [], 0.5 * (np.arange(psf.ndim) >= psf.ndim - 2)
+    for star in (psf, transformed(psf, np.eye(psf.ndim), origin=between)):
         core = star > 0.2 * star.max()
-        median = np.maximum(ndimage.median_filter(star, size), 0.02 * star.max())
+        median = np.maximum(despeckled(star, star.ndim), 0.02 * star.max())
         ratios.append(float((star[core] / median[core]).max()))
     return 1.5 * max(max(ratios) - 1, 0) + 0.05
 
 
-def _hits(frame: np.ndarray, valid: np.ndarray, sky: float, psf: np.ndarray) -> np.ndarray:
-    """What is too sharp for the PSF, tracks and wings included."""
-    base, none = np.full((1, *frame.shape), sky, np.float32), np.zeros((1, *frame.shape), bool)
-    counts = Counts(frame + base, base, valid[None], none, none)
-    width = max(half_maximum_widths(psf)[-2:])
-    search = OutlierSearch(counts, Blur([psf], frame.shape, "periodic"), width, USUAL_BETA)
-    return np.asarray(valid & (search.before_fit()[0] < 0.5))
+def _counts(light: np.ndarray, valid: np.ndarray, sky: float) -> Counts:
+    base, none = np.full((1, *light.shape), sky, np.float32), np.zeros((1, *light.shape), bool)
+    return Counts(light.astype(np.float32) + base, base, valid[None], none, none)
 
 
 def read_light(
@@ -181,7 +171,9 @@ def read_light(
     pixels, gain = known.read(part), known.noise[0].gain
     valid = pixels.valid if clipped else pixels.valid & ~pixels.saturated
     electrons = (pixels.values - known.backgrounds(part))[0] * gain
-    light = Light.of(electrons, valid[0], psf / psf.sum()).times(1 / gain)
+    # At low counts a single photon must not pass for a source.
+    sky = max(background_variance(known.noise[0]) * gain**2, 0.25)
+    light = Light.of(electrons, valid[0], sky, psf / psf.sum()).times(1 / gain)
     if warp is None:
         return light
     places = warp.between([slice(0, None)] * 2, window).on_grid(region)

@@ -11,6 +11,8 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import fft, ndimage
 
+from ..data._robust import quantile_of
+
 _SHORTEST, _WIDEST = 20, 4
 #: A bad column runs to an edge. A shorter bright piece that does not may be real, or a track.
 _SHORTEST_INSIDE = 64
@@ -181,7 +183,6 @@ def column_offsets(plane: np.ndarray, spread: np.ndarray, sharpness: float) -> n
 
 
 def _median(array: np.ndarray) -> np.ndarray:
-    """Down each column, without NaN; several times as quick as `np.nanmedian`."""
-    ordered, count = np.sort(array, axis=0), np.isfinite(array).sum(axis=0, keepdims=True)
-    low, high = ordered[np.maximum(count - [[1], [0]], 0) // 2, np.arange(array.shape[1])]
-    return np.asarray((low + high) / 2)
+    """Down each column, without NaN."""
+    known = np.isfinite(array)
+    return np.where(known.any(axis=0), quantile_of(array, known, axis=0)[0], np.nan)

@@ -13,18 +13,19 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage
 from scipy.spatial import KDTree
 
+from ..backend._interpolation import transformed
 from ..data._layout import FrameGrid, Layout
 from ..data._observation import Observation, Region
+from ..data._parameters import METHOD
 from ..data._regions import around, blocks, patch_shape
 from ..data._result import Progress, Steps
 from ..data._warnings import note, warn
 from ..data._warp import Warp, bounds, box_of, in_box, mesh
+from ..sources._stars import Stars
 from ._calibration import Calibration
 from ._comparison import LARGEST_SHIFT, Comparison, compare
-from ._landmarks import Landmarks, find_landmarks
 from ._light import read_light
 from ._star_patterns import NEGLIGIBLE, match_stars
 
@@ -68,9 +69,9 @@ def is_in_register(grids: Sequence[FrameGrid]) -> bool:
 def register(observation: Observation, calibration: Calibration) -> Steps[Calibration]:
     """Raises ValueError for a frame that does not show the first one's scene."""
     grids, pairs, found, places = observation.frame_grids, [], [], []
-    first = yield from _landmarks(observation, calibration, 0)
+    first = yield from landmarks(observation, calibration, 0)
     for f in range(1, len(grids)):
-        other = yield from _landmarks(observation, calibration, f)
+        other = yield from landmarks(observation, calibration, f)
         pairs.append(_Pair(observation, calibration, f, first, other))
         found.append(None if f in calibration.blank else pairs[-1].place())
         yield Progress(_STAGE, 1)
@@ -107,11 +108,11 @@ def register(observation: Observation, calibration: Calibration) -> Steps[Calibr
     )
 
 
-def locate(observation: Observation, calibration: Calibration) -> Steps[Placing | None]:
+def locate(
+    observation: Observation, calibration: Calibration, first: Stars, other: Stars
+) -> Placing | None:
     """What takes positions on the first of two frames to the second; None if they do not agree."""
-    first = yield from _landmarks(observation, calibration, 0)
-    other = yield from _landmarks(observation, calibration, 1)
-    if not (place := _Pair(observation, calibration, 1, first, other).place()):
+    if not (place := _Pair(observation, calibration, 1, first, other).place(stars_suffice=True)):
         return None
 
     def placing(positions: np.ndarray) -> np.ndarray:
@@ -129,8 +130,8 @@ class _Pair:
         observation: Observation,
         calibration: Calibration,
         f: int,
-        first: Landmarks,
-        other: Landmarks,
+        first: Stars,
+        other: Stars,
     ) -> None:
         self.observation, self.calibration, self.f = observation, calibration, f
         self.first, self.other = first, other
@@ -140,7 +141,7 @@ class _Pair:
         #: The share of the pixels on which either shows something.
         self._structure = 0.0
 
-    def place(self) -> _Place | None:
+    def place(self, stars_suffice: bool = False) -> _Place | None:
         """None if the two do not agree anywhere."""
         start = self.start
         stars = match_stars(self.first, self.other, start, self.boxes)
@@ -152,6 +153,8 @@ class _Pair:
             if self.ndim > 2:
                 if sure and bend > _TOLERATED:
                     raise self._refusal("It is turned or scaled, and stacks may only be shifted.")
+            elif sure and stars_suffice:
+                return _Place(stars.warp, np.zeros(2), stars.throughput)
             elif bend < NEGLIGIBLE and abs(step).max() < 1:
                 trials.append(self._fitted(start, search=False))
             else:
@@ -169,7 +172,7 @@ class _Pair:
 
     def is_blank(self, confirmed: bool) -> bool:
         """Whether only the first shows the scene, which another frame may have `confirmed`."""
-        lit = confirmed or self.first.sure.sum() >= _MANY_SOURCES or self._structure > _WIDESPREAD
+        lit = confirmed or _sure(self.first).sum() >= _MANY_SOURCES or self._structure > _WIDESPREAD
         return bool(lit and not self._shows_something(self.f))
 
     def _shows_something(self, f: int) -> bool:
@@ -178,7 +181,7 @@ class _Pair:
         region = around(self.calibration.busiest[0], patch_shape(space, _COMPARED_PIXELS), space)
         light = read_light(self.observation, self.calibration, f, region)
         strength = light.smoothed(light.psf).strength
-        return bool((self.other if f else self.first).sure.any() or strength.std() > _MOTTLED)
+        return bool(_sure(self.other if f else self.first).any() or strength.std() > _MOTTLED)
 
     def _fitted(self, warp: Warp, search: bool) -> tuple[_Place, Comparison]:
         found = self._compared(warp, search)
@@ -200,7 +203,7 @@ class _Pair:
             return found.share > _MOST
         warp = place.warp.then(np.eye(2), place.shift[-2:])
         there, here = warp(self.first.position), self.other.position
-        sure = self.first.sure, self.other.sure
+        sure = _sure(self.first), _sure(self.other)
         partnered = _has_neighbour(there, here), _has_neighbour(here, there)
         paired = max(int(np.sum(s & p)) for s, p in zip(sure, partnered, strict=True))
         strays = min(int(np.sum(s & ~p)) for s, p in zip(sure, partnered, strict=True))
@@ -249,7 +252,7 @@ class _Pair:
         start, structure = self.start, self._structure
         if self.ndim == 2 and len(start.overlap(*self.boxes)) < 3:
             raise self._refusal("By their WCS they do not overlap, nor do their stars agree.")
-        first, other = (marks.position[marks.sure] for marks in (self.first, self.other))
+        first, other = (marks.position[_sure(marks)] for marks in (self.first, self.other))
         counts = (
             in_box(start(first), self.boxes[1]).sum(),
             in_box(start.inverse(other), self.boxes[0]).sum(),
@@ -280,9 +283,9 @@ class _Pair:
         )
 
 
-def _landmarks(observation: Observation, calibration: Calibration, f: int) -> Steps[Landmarks]:
+def landmarks(observation: Observation, calibration: Calibration, f: int) -> Steps[Stars]:
     """Of a whole plane; of a stack, those of its busiest part seen from above."""
-    space, parts = observation.frame_grids[f].shape, [Landmarks.none()]
+    space, stars = observation.frame_grids[f].shape, Stars.at(np.zeros((0, 2)))
     regions: list[Region] = []
     if len(space) == 2:
         regions = list(blocks(space, [-(-n // -(-n // _BLOCK_SIDE)) for n in space]))
@@ -290,9 +293,16 @@ def _landmarks(observation: Observation, calibration: Calibration, f: int) -> St
         regions = [around(calibration.busiest[0], patch_shape(space, 4 * _COMPARED_PIXELS), space)]
     for region in regions:
         light = read_light(observation, calibration, f, region, clipped=True).from_above()
-        parts.append(find_landmarks(light, [part.start for part in region[-2:]]))
+        found = light.landmarks()
+        found.position += [part.start for part in region[-2:]]
+        stars += found
         yield Progress(_STAGE, 1)
-    return Landmarks.joined(parts)
+    return stars[np.argsort(-stars.flux)]
+
+
+def _sure(stars: Stars) -> np.ndarray:
+    """Those beyond doubt."""
+    return stars.strength > 2 * METHOD.significant
 
 
 def _has_neighbour(points: np.ndarray, others: np.ndarray) -> np.ndarray:
@@ -318,10 +328,8 @@ def _plain_shift(place: _Place, space: Sequence[int]) -> np.ndarray | None:
 
 
 def _shifted(psf: np.ndarray, shift: np.ndarray) -> np.ndarray:
-    margins = [(int(np.ceil(abs(s))) + 1,) * 2 if s else (0, 0) for s in shift]
-    moved = ndimage.shift(np.pad(psf, margins), shift, order=5, mode="grid-constant")
-    moved = np.maximum(moved, 0)
-    return np.asarray(moved / moved.sum())
+    shape = psf.shape + 2 * (np.ceil(abs(shift)).astype(int) + (shift != 0))
+    return transformed(psf, np.eye(psf.ndim), shape, -shift, order=5)
 
 
 def _described(warp: Warp, space: Sequence[int], shape: Sequence[int]) -> str:

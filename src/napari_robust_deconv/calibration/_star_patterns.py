@@ -15,7 +15,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from ..data._warp import Warp, in_box, polynomials
-from ._landmarks import Landmarks
+from ..sources._stars import Stars
 
 #: Triangles are made among so many of the brightest stars, each with so many neighbours.
 _TIERS = ((12, 11), (50, 7), (250, 6))
@@ -24,6 +24,8 @@ _SHAPE_TOLERANCE = 0.015
 _COUNTED, _FITTED = 150, 3
 #: Stars are paired up to this many pixels apart, and up to this difference in log flux.
 _REACH, _FLUX_SLACK = 2.5, 0.45
+#: In pixels: no position is better than this, for the PSF and the pixels are not exact.
+_LEAST_ERROR = 0.03
 #: In pixels: a map that is this close to a shift is one.
 NEGLIGIBLE = 0.03
 
@@ -42,7 +44,7 @@ class StarMatch:
 
 
 def match_stars(
-    first: Landmarks, other: Landmarks, start: Warp, boxes: tuple[np.ndarray, np.ndarray]
+    first: Stars, other: Stars, start: Warp, boxes: tuple[np.ndarray, np.ndarray]
 ) -> StarMatch | None:
     """The best map from the first of two frames, which cover `boxes`, to the other.
 
@@ -51,8 +53,7 @@ def match_stars(
     if min(len(first), len(other)) < 2:
         return None
     pairing = _Pairing(first, other, boxes)
-    shifted = filter(None, map(pairing.fitted, [start, *_shifts(first, other, start)]))
-    best = max(shifted, key=lambda match: match.score, default=None)
+    best = pairing.fitted(max([start, *_shifts(first, other, start)], key=pairing.count))
     if best is None or best.score < 0.6 * min(len(first), len(other)):
         suggestions = sorted(_suggestions(first, other, start), key=pairing.count, reverse=True)
         needed = 1.3 * best.score + 0.4 if best else 0
@@ -63,9 +64,7 @@ def match_stars(
 
 
 class _Pairing:
-    def __init__(
-        self, first: Landmarks, other: Landmarks, boxes: tuple[np.ndarray, np.ndarray]
-    ) -> None:
+    def __init__(self, first: Stars, other: Stars, boxes: tuple[np.ndarray, np.ndarray]) -> None:
         self.first, self.other, self.boxes = first, other, boxes
         self._tree = KDTree(other.position)
 
@@ -92,7 +91,10 @@ class _Pairing:
             i, j, throughput = self._pairs(placed)
             if len(i) < 2:
                 return None
-            errors = np.hypot(first.error[i] * start.scale, other.error[j])
+            errors = np.hypot(first.position_err[i] * start.scale, other.position_err[j]).max(
+                axis=1
+            )
+            errors = np.hypot(errors, _LEAST_ERROR)
             correction = _simplest(origin[i], other.position[j] - origin[i], errors)
             placed = origin + correction(origin)
             if len(i) <= paired:
@@ -138,7 +140,7 @@ def _simplest(points: np.ndarray, moves: np.ndarray, errors: np.ndarray) -> Corr
         if count < (terms if terms > 4 else terms - 1):
             break
         weight = 1 / errors
-        for _ in range(8):
+        for _ in range(4):
             rows = (A * weight[:, None, None]).reshape(-1, terms)
             solution = np.linalg.lstsq(rows, (moves * weight[:, None]).ravel())[0]
             z = np.linalg.norm(moves - A @ solution, axis=1) / errors
@@ -155,7 +157,7 @@ def _simplest(points: np.ndarray, moves: np.ndarray, errors: np.ndarray) -> Corr
     return lambda p: np.asarray(design(p, kind) @ solution)
 
 
-def _shifts(first: Landmarks, other: Landmarks, start: Warp) -> Iterator[Warp]:
+def _shifts(first: Stars, other: Stars, start: Warp) -> Iterator[Warp]:
     """`start`, moved by the steps that most often lead from a bright star to another."""
     most = _TIERS[1][0]
     steps = (other.position[:most] - start(first.position[:most])[:, None]).reshape(-1, 2)
@@ -167,7 +169,7 @@ def _shifts(first: Landmarks, other: Landmarks, start: Warp) -> Iterator[Warp]:
             yield start.then(np.eye(2), step)
 
 
-def _suggestions(first: Landmarks, other: Landmarks, start: Warp) -> Iterator[Warp]:
+def _suggestions(first: Stars, other: Stars, start: Warp) -> Iterator[Warp]:
     """Maps that take a triangle to one like it; those whose stars are most often paired first."""
     most = _TIERS[-1][0]
     a, b = (p @ np.array([1, 1j]) for p in (start(first.position[:most]), other.position[:most]))

@@ -15,7 +15,7 @@ def robust_sd(values: np.ndarray, axis: int | None = None) -> Any:
 
 
 def quantile_of(
-    values: np.ndarray, known: np.ndarray, share: float = 0.5, axis: int = -1
+    values: np.ndarray, known: np.ndarray, share: np.ndarray | float = 0.5, axis: int = -1
 ) -> np.ndarray:
     """Of the `known` values along `axis`, which is kept; 0 for none. NumPy's skips NaN slowly."""
     ordered, count = np.sort(np.where(known, values, np.inf), axis), known.sum(axis, keepdims=True)

@@ -63,7 +63,7 @@ class Field:
             settings = Settings(method="talwar", **camera._asdict() if camera else {})
             found = finish(calibrate(observation, settings))
         pixels, noise = found.read(observation), found.noise[0]
-        camera, known = Camera(noise.sigma, noise.gain, noise.offset), pixels.valid[0]
+        camera, known = Camera.of(noise), pixels.valid[0]
         light = (pixels.values - found.backgrounds(observation))[0] * known
         # A single photon must not look like a source, nor the rounding of an image without noise.
         unit = max(camera.variance(noise.background) ** 0.5, 0.5 / noise.gain, 1e-6 * light.max())

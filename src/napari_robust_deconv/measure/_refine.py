@@ -8,12 +8,13 @@ from typing import Any
 
 import numpy as np
 
+from ..backend._interpolation import interpolated
 from ..data._varying_psf import Psf, kernel_at, typical
 from ..optics._grid import centred_box
 from ..optics._profile import widths
 from ._field import Field
 from ._measure import SLIGHT
-from ._reshape import Family, interpolated
+from ._reshape import Family
 from ._sample import NoUsableSource, Sample, check_image
 from ._shape_fit import chi_squares, fit_shape, term_count
 from ._trust import MANY, doubt_about

@@ -7,29 +7,12 @@ fourth order (coma, trefoil, a flatter top) in coordinates that level off in the
 logarithm, which changes the wings' slope. The coefficients are the entries of S, then the cₘ.
 """
 
-from collections.abc import Callable
-
 import numpy as np
-from scipy import ndimage
 
+from ..backend._interpolation import Profile
 from ..optics._grid import monomials, pixel_offsets
 
-#: The light in the pixel at each offset from a point; the offsets have one row an axis.
-Profile = Callable[[np.ndarray], np.ndarray]
-
 _LEVELLING = 0.9  # FWHM; the radius at which the modes' coordinates level off
-
-
-def interpolated(psf: np.ndarray) -> Profile:
-    """The array between its pixels, by cubic splines."""
-    spline = ndimage.spline_filter(psf.astype(float), mode="nearest")
-    centre = np.array(psf.shape)[:, None] // 2
-
-    def profile(offsets: np.ndarray) -> np.ndarray:
-        places = offsets + centre
-        return np.asarray(ndimage.map_coordinates(spline, places, prefilter=False, mode="nearest"))
-
-    return profile
 
 
 class Family:

@@ -13,12 +13,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..backend._filters import blurred, despeckled, extreme, smoothed
+from ..backend._interpolation import Profile, interpolated
 from ..optics._grid import pixel_offsets
 from ..optics._spot import axis_widths
 from ..sources._spots import Spots
 from ..sources._stamps import add_stamps, batches, cut, shifted
 from ._field import Field
-from ._reshape import Profile, interpolated
 from ._wings import Smooth, attached, clumping, fit_smooth, significant, significant_rings
 
 FEWEST_TO_STACK = 3

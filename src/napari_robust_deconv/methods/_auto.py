@@ -52,8 +52,9 @@ def _converge(descent: Descent, rounds: int) -> Generator[None, None, bool]:
 class AutoFit:
     """The fit of one problem. It may be left at any step, and the next call goes on from there."""
 
-    def __init__(self, problem: Problem, beta: float) -> None:
-        self.problem = problem
+    def __init__(self, problem: Problem, beta: float, lists_all: bool) -> None:
+        """A fit that only tunes need not list all sources, but only those that are drawn."""
+        self.problem, self.lists_all = problem, lists_all
         blur, counts = problem.blur, problem.counts
         self.widths = widths = half_maximum_widths(blur.psfs[0])
         self.radius = int(np.clip(round(max(widths[-2:])), 2, 8))
@@ -68,8 +69,6 @@ class AutoFit:
         self._usual_lam = _USUAL_LAM[len(blur.grid.shape)]
         self.gcv: GcvCurve | None = None
         self.points: Points | None = None
-        #: False for a fit that only tunes, and needs no sources but those that are drawn.
-        self.lists_all = True
 
     def _start(self) -> np.ndarray:
         blur, counts = self.problem.blur, self.likelihood.counts

@@ -10,8 +10,9 @@ import itertools
 from collections.abc import Callable
 
 import numpy as np
-from scipy import linalg, ndimage
+from scipy import linalg
 
+from ..backend._interpolation import transformed
 from ..data._observation import Observation
 from ..data._result import Steps
 from ..data._settings import Settings
@@ -138,11 +139,4 @@ def _too_wide(trials: Trials, trial: Trial) -> np.ndarray:
 
 def _shrunk(psf: Psf, shrink: np.ndarray, order: int = 3) -> Psf:
     """With its widths multiplied by exp(−shrink)."""
-    matrix = linalg.expm(shrink)
-
-    def change(kernel: np.ndarray) -> np.ndarray:
-        centre = np.array(kernel.shape) // 2
-        kernel = ndimage.affine_transform(kernel, matrix, centre - matrix @ centre, order=order)
-        return np.asarray(np.maximum(kernel, 0) / np.maximum(kernel, 0).sum())
-
-    return each_kernel(psf, change)
+    return each_kernel(psf, lambda kernel: transformed(kernel, linalg.expm(shrink), order=order))

@@ -10,8 +10,8 @@ from ..calibration._camera import Camera
 from ..data._parameters import METHOD
 from ..data._points import Points, on_image
 from ..objective._psf_error import transfer_error
+from ..optics._models import FWHM_PER_SIGMA
 
-SIGMA_PER_FWHM = 1 / np.sqrt(8 * np.log(2))
 #: In pixels: a point of this FWHM looks round wherever it lies, by the number of axes.
 _ROUND = {1: 1.8, 2: 1.8, 3: 1.5}
 #: The widest that a point is drawn, as a share of the PSF's FWHM.
@@ -43,7 +43,7 @@ def supported_resolution(
     image = np.nan_to_num(image - level).astype(float)
     # The noise that counts is that where the detail is.
     level += np.average(image, weights=np.square(image) + np.finfo(float).tiny ** 0.5)
-    variance = Camera(noise.sigma, noise.gain, noise.offset).variance(level) / len(calibration.psfs)
+    variance = Camera.of(noise).variance(level) / len(calibration.psfs)
     axes = [np.arange(n) / (2 * n) for n in image.shape]
     gain = psf / psf.sum()
     for f in axes:
@@ -51,7 +51,7 @@ def supported_resolution(
     gain = np.abs(gain).astype(np.float32)
     # That of the Gaussian with H's bandwidth, since a speckled PSF has no clear half maximum.
     spreads = [np.average(np.broadcast_to(f**2, gain.shape), None, gain**2) for f in np.ix_(*axes)]
-    fwhm = 1 / (np.pi * SIGMA_PER_FWHM * np.sqrt(8 * np.maximum(spreads, 1e-6)))
+    fwhm = FWHM_PER_SIGMA / (np.pi * np.sqrt(8 * np.maximum(spreads, 1e-6)))
     radius = np.sqrt(sum(np.square(f * w) for f, w in zip(np.ix_(*axes), fwhm, strict=True)))
     ring = (20 * radius).astype(int).ravel()
     counts = np.maximum(np.bincount(ring), 1)
@@ -60,7 +60,7 @@ def supported_resolution(
         return np.bincount(ring, np.square(spectrum).ravel()) / counts
 
     power = in_rings(fft.dctn(image, norm="ortho")) + np.finfo(float).tiny ** 0.5
-    passed, spread = in_rings(gain), 2 * (np.pi * SIGMA_PER_FWHM) ** 2 * in_rings(radius)
+    passed, spread = in_rings(gain), 2 * (np.pi / FWHM_PER_SIGMA) ** 2 * in_rings(radius)
     error2 = (
         in_rings(transfer_error(gain, calibration.psf_error))
         + METHOD.noise_share * variance / power
@@ -81,7 +81,7 @@ def supported_resolution(
         ]
         own = (
             np.average((points.variance - UNSEEN_SIZE).clip(0), 0, points.drawn**2)
-            / SIGMA_PER_FWHM**2
+            * FWHM_PER_SIGMA**2
         )
         share = fine[0] / sum(fine)
         widths -= share * (widths - wanted).clip(0)

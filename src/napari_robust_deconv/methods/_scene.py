@@ -34,10 +34,12 @@ _PATCH_SAVING = 3
 _USUAL_BORDER = {1: np.inf, 2: np.inf, 3: 18}
 
 
-def _new_fit(observation: Observation, settings: Settings, calibration: Calibration) -> Fit:
+def _new_fit(
+    observation: Observation, settings: Settings, calibration: Calibration, lists_all: bool = True
+) -> Fit:
     auto = settings.method == "auto"
     problem = Problem(observation, calibration, settings.boundary, auto)
-    return (AutoFit if auto else TalwarFit)(problem, settings.beta)
+    return AutoFit(problem, settings.beta, lists_all) if auto else TalwarFit(problem, settings.beta)
 
 
 def tuning_shape(space: tuple[int, ...], calibration: Calibration) -> tuple[int, ...]:
@@ -71,9 +73,7 @@ def tune(
         windows = calibration.windows(region, observation.space)
         observation, calibration = observation.crop(*windows), calibration.crop(*windows)
         settings = replace(settings, boundary="open")
-    fit = _new_fit(observation, settings, calibration)
-    if isinstance(fit, AutoFit):
-        fit.lists_all = finish
+    fit = _new_fit(observation, settings, calibration, lists_all=finish)
     yield from _without_snapshots(fit.prepare((0, 0.3)))
     if lam is None:
         lam = yield from _without_snapshots(fit.choose_lam((0.3, 1)))
@@ -102,7 +102,7 @@ def restore(
     A numeric `settings.lam` overrides `tuning.lam`. `memo` is a dict, empty at first, that the
     caller keeps for one crop with one calibration: later calls start from what earlier ones
     found. In the result, `outliers`, `residuals` and `model` always have a frame axis, `noise`
-    is a tuple, and `ffts` leaves out those of `calibration` and `tuning`. A `tuning` that holds
+    is a tuple, and `ffts` leaves out those of `tuning`. A `tuning` that holds
     a result must be this scene's own.
     """
     if tuning is not None and tuning.result is not None:

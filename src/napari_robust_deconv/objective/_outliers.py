@@ -163,8 +163,6 @@ class OutlierSearch:
         sure = weights < 0.01
         for s, h, r, far in zip(*map(as_volume, (sure, hit, excess, beyond_fit)), strict=True):
             add_wings(s, h, r, far, self.beta, 1 if rise is None else 2)
-        # Resampling rings, so a hit may have dark pixels beside it.
-        sure |= extreme(sure, np.maximum, 1, ndim) & (beyond_fit < -threshold)
         weights[sure | self._cold(counts, -beyond_fit, variance)] = 0
         return weights
 

@@ -20,6 +20,7 @@ import numpy as np
 from scipy import ndimage
 
 from ..backend._compiled import as_volume, bare_kernel, inlined
+from ..backend._interpolation import interpolated, peak_offset
 
 #: A sum of light, and its variance.
 Light = tuple[float, float]
@@ -42,10 +43,9 @@ def _narrowing(width: float) -> float:
 def _fine_psf(plane: np.ndarray, narrowing: float) -> np.ndarray:
     """The PSF's in-focus `plane`, shrunk by `narrowing`, at `_FINE` places to a pixel."""
     line = np.arange(-_REACH * _FINE, _REACH * _FINE + 1) / (_FINE * narrowing)
-    peak = np.unravel_index(plane.argmax(), plane.shape)
-    places = np.meshgrid(peak[0] + line, peak[1] + line, indexing="ij")
+    places = np.meshgrid(line, line, indexing="ij") + peak_offset(plane)[:, None, None]
     # The cube root is smooth enough to interpolate even where the PSF is undersampled.
-    root = ndimage.map_coordinates(np.cbrt(plane / plane.max()), places, mode="grid-constant")
+    root = interpolated(np.pad(np.cbrt(plane / plane.max()), _STRETCH))(places)
     return np.asarray(np.maximum(root, 0) ** 3)
 
 

@@ -7,9 +7,10 @@ from functools import reduce
 from itertools import pairwise, product
 
 import numpy as np
-from scipy import fft, ndimage
+from scipy import fft
 
 from ..backend._arrays import zeros
+from ..backend._interpolation import core_offset
 from ._grid import Grid
 
 _LEAST_PADDING = 8
@@ -92,11 +93,7 @@ class OnOneGrid:
         return self.grid.crop(np.roll(array, self._shift(frame), tuple(range(array.ndim))))
 
     def _shift(self, frame: int) -> np.ndarray:
-        first, own = (
-            np.array(ndimage.center_of_mass(psf**2)) - np.array(psf.shape) // 2
-            for psf in (self.psfs[0], self.psfs[frame])
-        )
-        return np.asarray(np.rint(own - first), int)
+        return np.asarray(np.rint(core_offset(self.psfs[frame]) - core_offset(self.psfs[0])), int)
 
 
 class Blur(OnOneGrid):

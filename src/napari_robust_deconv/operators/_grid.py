@@ -64,7 +64,7 @@ class Grid:
         backend.filter_parts(read, write, response, self.shape)
 
     def embed(
-        self, frames: np.ndarray, mode: Literal["constant", "edge"] = "constant"
+        self, frames: np.ndarray, mode: Literal["constant", "edge", "symmetric"] = "constant"
     ) -> np.ndarray:
         """Pad an array whose last axes are the frame's to the grid, by `numpy.pad`'s `mode`."""
         widths = [(0, 0)] * (frames.ndim - len(self.shape))

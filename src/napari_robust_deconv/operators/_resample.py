@@ -18,6 +18,7 @@ from scipy import ndimage
 from scipy.fft import next_fast_len
 
 from ..backend._compiled import kernel
+from ..backend._interpolation import transformed
 from ..data._warp import Warp
 from ._base import Operator
 from ._grid import Grid
@@ -120,14 +121,9 @@ def on_scene_grid(psf: np.ndarray, jacobian: np.ndarray) -> np.ndarray:
     """A frame's `psf` as the scene's pixels would sample it, with its sum kept."""
     if np.allclose(jacobian, np.eye(2), atol=1e-4):
         return psf
-    centre = np.array(psf.shape) // 2
-    back = np.linalg.inv(jacobian)
     # The corners of a turned square hold next to nothing.
-    radii = np.ceil(np.linalg.norm(back * centre, axis=1) - 1e-3).astype(int)
-    shape, offset = tuple(2 * radii + 1), centre - jacobian @ radii
-    turned = ndimage.affine_transform(psf, jacobian, offset, shape, mode="grid-constant")
-    turned = np.maximum(turned, 0)
-    return np.asarray(turned * (psf.sum() / turned.sum()))
+    radii = np.linalg.norm(np.linalg.inv(jacobian) * (np.array(psf.shape) // 2), axis=1)
+    return transformed(psf, jacobian, 2 * np.ceil(radii - 1e-3).astype(int) + 1)
 
 
 def shared_grid(psfs: Sequence[np.ndarray], space: Sequence[int]) -> Grid:

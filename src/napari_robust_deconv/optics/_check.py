@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
+from ..backend._interpolation import core_offset, transformed
 from ..data._varying_psf import Psf, VaryingPsf
 from ..data._warnings import note, warn
 from ._profile import half_maximum_widths
@@ -61,10 +62,7 @@ def narrowed(psf: np.ndarray, share: float) -> np.ndarray:
         f"The image has finer detail than the PSF passes, so the PSF was narrowed by "
         f"{1 - share:.0%}, from FWHM {width:.2f} to {share * width:.2f} px."
     )
-    centre = np.array(psf.shape) // 2
-    steps = np.array([1, 1 / share, 1 / share])[-psf.ndim :]
-    kernel = ndimage.affine_transform(psf, steps, centre - centre * steps).clip(0)
-    return np.asarray(kernel * psf.sum() / kernel.sum())
+    return transformed(psf, np.diag([1, 1 / share, 1 / share][-psf.ndim :]))
 
 
 def warn_if_narrow(psf: np.ndarray) -> None:
@@ -168,8 +166,7 @@ def _without_negatives(kernel: np.ndarray, space: tuple[int, ...]) -> np.ndarray
 
 
 def _warn_of_shape(kernel: np.ndarray) -> None:
-    centre = np.array(kernel.shape) // 2
-    shift = np.array(ndimage.center_of_mass(np.square(kernel))) - centre
+    centre, shift = np.array(kernel.shape) // 2, core_offset(kernel)
     allowed = np.maximum(0.75 * np.array(half_maximum_widths(kernel)), 1.5)
     if (np.abs(shift) > np.maximum(allowed, 0.03 * np.array(kernel.shape))).any():
         offsets = ", ".join(f"{s:+.1f}" for s in shift)

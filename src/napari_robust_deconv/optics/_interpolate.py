@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import ndimage
 
+from ..backend._interpolation import interpolated
 from ..data._varying_psf import VaryingPsf, node_count, stacked
 from ..data._warnings import collected, warn
 from ._check import prepare_psf
@@ -153,14 +153,14 @@ def _stretching(samples: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
     )
     typical = int(np.linalg.norm(shapes - shapes.mean(axis=0), axis=(1, 2)).argmin())
     # Padded, so that the wings fade out beyond the array.
-    spline = ndimage.spline_filter(np.pad(samples[typical].astype(float), 2), mode="nearest")
-    origin = np.array(spline.shape) // 2 + centres[typical]
+    profile = interpolated(np.pad(samples[typical], 2))
 
     def stretched(weights: np.ndarray) -> np.ndarray:
         sigmas, axes = np.linalg.eigh(np.tensordot(weights, shapes, 1))
         shrink = shapes[typical] @ (axes / np.maximum(sigmas, _LEAST_SIGMA)) @ axes.T
-        places = shrink @ (offsets - (weights @ centres)[:, None]) + origin[:, None]
-        light = ndimage.map_coordinates(spline, places, prefilter=False, mode="nearest")
+        light = profile(
+            shrink @ (offsets - (weights @ centres)[:, None]) + centres[typical, :, None]
+        )
         return np.asarray(light / light.sum()).reshape(samples.shape[1:])
 
     return stretched

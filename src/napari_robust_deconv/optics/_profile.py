@@ -5,8 +5,12 @@ from collections.abc import Callable
 import numpy as np
 from scipy import ndimage
 
+from ..backend._interpolation import interpolated, peak_offset
 from ..data._varying_psf import Psf, VaryingPsf, typical
 from ..operators._convolution import line_through_peak
+
+#: A spline hardly feels pixels that are further off than this.
+_AROUND = 8
 
 
 def half_maximum_widths(psf: np.ndarray) -> list[float]:
@@ -45,22 +49,17 @@ def _compass(ndim: int, count: int) -> np.ndarray:
 def _reach(psf: np.ndarray, level: float) -> Callable[[np.ndarray], float]:
     """How far from the peak, in a direction, the PSF falls to `level` of it."""
     # A core is nearly a parabola in the logarithm, so even a narrow one interpolates well there.
-    logarithm = np.log(np.maximum(psf / psf.max(), 0).astype(float) + 1e-3)
-    spline = ndimage.spline_filter(logarithm, mode="nearest")
-
-    def at(places: np.ndarray) -> np.ndarray:
-        return np.asarray(
-            np.exp(ndimage.map_coordinates(spline, places, prefilter=False, mode="nearest"))
-        )
-
+    (box,) = ndimage.find_objects((psf > level * psf.max()).view(np.int8))
+    psf = psf[tuple(slice(max(side.start - _AROUND, 0), side.stop + _AROUND) for side in box)]
+    logarithm = interpolated(np.log(np.maximum(psf / psf.max(), 0).astype(float) + 1e-3))
     near = np.mgrid[(slice(-0.6, 0.6, 13j),) * psf.ndim].reshape(psf.ndim, -1)
-    near *= (np.array(psf.shape) > 1)[:, None]
-    near += np.array(np.unravel_index(psf.argmax(), psf.shape))[:, None]
-    peak, half = near[:, at(near).argmax()], (at(near).max() - 1e-3) * level + 1e-3
+    near = near * (np.array(psf.shape) > 1)[:, None] + peak_offset(psf)[:, None]
+    tops = np.exp(logarithm(near))
+    peak, half = near[:, tops.argmax()], (tops.max() - 1e-3) * level + 1e-3
     steps = np.arange(0, max(psf.shape), 0.1)
 
     def reach(direction: np.ndarray) -> float:
-        line = at(peak[:, None] + direction[:, None] * steps)
+        line = np.exp(logarithm(peak[:, None] + direction[:, None] * steps))
         below = int(np.argmax(line < half))
         if not below:
             return float(np.abs(direction) @ psf.shape) / 2

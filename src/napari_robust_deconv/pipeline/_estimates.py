@@ -69,9 +69,7 @@ class Estimates:
                 psfs = yield from within(self._refined(dataset, typical, key), 0, 0.8)
                 observation = replace(observation, psfs=psfs)
             steps = calibrate(observation, settings, like)
-            found = yield from within(steps, 0.8 * settings.refine_psf, 1)
-            self.ffts += found.ffts
-            _remember(known, key, found)
+            _remember(known, key, (yield from within(steps, 0.8 * settings.refine_psf, 1)))
         return known[key]
 
     def _refined(self, dataset: DataSet, scene: Scene, key: Settings) -> Steps[tuple[Psf, ...]]:

@@ -11,6 +11,7 @@ import numpy as np
 from scipy import ndimage
 
 from ..backend._filters import box_mean, extreme, places_of, smoothed
+from ..backend._interpolation import peak_offset, transformed
 from ..calibration._calibration import Calibration
 from ..data._observation import Observation, Region
 from ..data._result import Result
@@ -264,12 +265,9 @@ def _relative_width(
     if not underfitted:
         return 1.0
     seen = _sharpness(data[_window(centre, reach)], widths)
-    column = (-1, *[1] * data.ndim)
-    peak = np.reshape(np.unravel_index(np.argmax(psf), psf.shape), column)
-    grid = np.indices(2 * reach + 1) - reach.reshape(column)
-    spline = ndimage.spline_filter(psf, mode="constant")
+    core = psf[_window(np.array(psf.shape) // 2 + peak_offset(psf), 2 * reach)]
     for share in np.linspace(1, 0.3, 36):
-        narrowed = ndimage.map_coordinates(spline, grid / share + peak, prefilter=False)
+        narrowed = transformed(core, np.eye(psf.ndim) / share, 2 * reach + 1, peak_offset(core))
         if _sharpness(narrowed, widths) >= seen:
             break
     return float(share)

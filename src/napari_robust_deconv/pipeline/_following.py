@@ -4,32 +4,36 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from ..calibration._calibration import Calibration
-from ..calibration._registration import Placing, locate
+from ..calibration._registration import Placing, landmarks, locate
 from ..data._arrays import padded, stack
 from ..data._dataset import DataSet, Scene
 from ..data._layout import FrameGrid
 from ..data._observation import Observation
 from ..data._result import Steps
 from ..data._warnings import collected, warn
+from ..sources._stars import Stars
 from ._estimates import Estimates
 from ._wcs import warps_from
 
 _OF_EACH_FRAME = ("noise", "background", "psfs", "saturation", "defects")
 
 
-class Series(NamedTuple):
+@dataclass(frozen=True)
+class Series:
     """An image with its time points, and its WCS if it has one."""
 
     dataset: DataSet
     estimates: Estimates
     wcs: Any
+    #: Those of the scenes that others are matched to.
+    landmarks: dict[Scene, Stars] = field(default_factory=dict)
 
 
 class Reference:
@@ -84,6 +88,9 @@ def _placing(first: Series, start: Scene, own: Series, scene: Scene) -> Steps[Pl
     for series, each in (first, start), (own, scene):
         frames.append(series.dataset.observation(each).frame(0))
         known.append((yield from series.estimates.calibration(series.dataset, each)).frame(0))
+    if start not in first.landmarks:
+        first.landmarks[start] = yield from landmarks(frames[0], known[0], 0)
+    stars = first.landmarks[start], (yield from landmarks(frames[1], known[1], 0))
     shapes = [frame.space for frame in frames]
     space = np.max(shapes, axis=0).tolist()
     pixels = [
@@ -96,5 +103,5 @@ def _placing(first: Series, start: Scene, own: Series, scene: Scene) -> Steps[Pl
     both = Observation(stack([padded(each, space, True) for each in pixels]), psfs, grids=grids)
     joined = {name: getattr(known[0], name) + getattr(known[1], name) for name in _OF_EACH_FRAME}
     with suppress(ValueError):  # a stack that has turned
-        return (yield from locate(both, replace(known[0], maps=(), varying=(), **joined))) or warp
+        return locate(both, replace(known[0], maps=(), varying=(), **joined), *stars) or warp
     return None

@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
+from ..backend._interpolation import core_offset
 from ..calibration._calibration import Calibration
 from ..data._arrays import load
 from ..data._observation import Observation, Region
@@ -63,10 +64,7 @@ def _places(calibration: Calibration, frame: int, region: Region) -> list[np.nda
     """For each axis: the index in `frame` of the pixel that sees each pixel of `region`."""
     if calibration.layout is not None:
         return list(np.rint(calibration.layout.warps[frame].on_grid(region)).astype(int))
-    first, own = (
-        np.subtract(ndimage.center_of_mass(psf**2), np.array(psf.shape) // 2)
-        for psf in (calibration.psfs[0], calibration.psfs[frame])
-    )
+    first, own = core_offset(calibration.psfs[0]), core_offset(calibration.psfs[frame])
     steps = zip(region, np.rint(own - first).astype(int), strict=True)
     return list(np.ix_(*(np.arange(part.start, part.stop) + step for part, step in steps)))
 

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
-from ..calibration._camera import Camera
+from ..calibration._camera import background_variance
 from ..data._arrays import load
 from ..data._points import Flag
 from ..data._result import Noise, Result, each
@@ -44,7 +44,7 @@ def picture(result: Result, like: ImageFile) -> np.ndarray:
     planes = _planes(result.image, like.axes)
     light = planes - np.nanquantile(planes, _DARKER, axis=(1, 2), keepdims=True)
     light, models = np.nan_to_num(light), each(result.noise)
-    variances = list(map(_sky_variance, models))
+    variances = list(map(background_variance, models))
     frames = len(models) // len(planes)
     noise = np.sqrt(np.reshape(variances, (len(planes), -1)).mean(axis=1) / frames)
     if like.in_colour and len(planes) == 3:
@@ -73,7 +73,7 @@ def sky_stretch(
     image: np.ndarray, noise: Noise, bright: float, rgb: bool
 ) -> tuple[float, float, float] | None:
     """For a viewer: black, a white of at least `bright`, and gamma. Only stars burn out."""
-    sky, scatter = float(np.nanmedian(image)), _sky_variance(noise) ** 0.5
+    sky, scatter = float(np.nanmedian(image)), background_variance(noise) ** 0.5
     # This removes the stars, and leaves a galaxy's core.
     plane = (-3, -2) if rgb else (-2, -1)
     core = float(ndimage.minimum_filter(np.nan_to_num(image), _STAR_SIDE, axes=plane).max())
@@ -82,10 +82,6 @@ def sky_stretch(
         return None
     gamma = np.log(2 * _SKY_GREY) / np.log((sky - black) / (white - black))
     return black, white, float(np.clip(gamma, 0.2, 1))
-
-
-def _sky_variance(noise: Noise) -> float:
-    return float(Camera(noise.sigma, noise.gain, noise.offset).variance(noise.background))
 
 
 def _planes(image: Any, axes: str) -> np.ndarray:

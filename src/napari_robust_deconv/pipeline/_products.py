@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from ..calibration._calibration import Calibration
-from ..calibration._camera import Camera
+from ..calibration._camera import background_variance
 from ..calibration._defects import Defects
 from ..data._arrays import is_lazy, load
 from ..data._dataset import DataSet, Scene
@@ -134,11 +134,8 @@ class Products:
         plane = self._plane(self.arrays["image"], scene, box)
         if known is None:
             return Sharp(plane, points, places, Defects(), (0, 1))
-        n = known.noise[0]
-        variance = Camera(n.sigma, n.gain, n.offset).variance(n.background) / len(known.noise)
-        return Sharp(
-            plane, points, places, known.defects[0], (n.background, float(variance) ** 0.5)
-        )
+        noise = (background_variance(known.noise[0]) / len(known.noise)) ** 0.5
+        return Sharp(plane, points, places, known.defects[0], (known.noise[0].background, noise))
 
     def _together(self, scene: Scene) -> list[Scene]:
         """The scenes that are brought to a resolution as one."""

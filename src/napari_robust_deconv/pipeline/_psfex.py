@@ -5,14 +5,15 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
-from scipy import ndimage
 
+from ..backend._interpolation import interpolated
 from ..data._varying_psf import Psf, VaryingPsf
 from ..data._warnings import collected, warn
 from ..io._image_file import ImageFile
 from ..io.fits._keywords import number
 from ..io.fits._psfex import PsfexModel
 from ..optics._check import prepare_psf
+from ..optics._grid import pixel_offsets
 
 #: The stars that a model was made from span ±0.5 in its scaled coordinates.
 _FARTHEST = 0.75
@@ -46,10 +47,8 @@ def _on_pixels(image: np.ndarray, step: float) -> np.ndarray:
     """By interpolation: the model holds the pixels' own blur already, which binning would add."""
     if step == 1:
         return image
-    halves = [int((n - 1) // 2 * step) for n in image.shape]
-    lines = [n // 2 + np.arange(-h, h + 1) / step for n, h in zip(image.shape, halves, strict=True)]
-    places = np.meshgrid(*lines, indexing="ij")
-    return np.asarray(ndimage.map_coordinates(image, places, order=5, mode="nearest"))
+    shape = [2 * int((n - 1) // 2 * step) + 1 for n in image.shape]
+    return interpolated(image, 5)(pixel_offsets(shape) / step).reshape(shape)
 
 
 def _check_match(model: PsfexModel, name: str, frame: ImageFile, space: list[int]) -> None:

@@ -15,7 +15,8 @@ from ..calibration._defects import Defects
 from ..data._arrays import load
 from ..data._observation import Region
 from ..data._points import GAUSSIAN_CUT, Points
-from ..methods._resolution import SIGMA_PER_FWHM, SMOOTHING, STATED, UNSEEN_SIZE
+from ..methods._resolution import SMOOTHING, STATED, UNSEEN_SIZE
+from ..optics._models import FWHM_PER_SIGMA
 from ..tiling._grid import inside, with_halo
 from ._colour import without_colour_noise
 
@@ -44,12 +45,12 @@ def at_resolution(
     """
     if not any(fwhm):
         return [np.asarray(load(sharp.scene[region])) for sharp in scenes]
-    sigma = SIGMA_PER_FWHM * np.array(fwhm)
+    sigma = np.array(fwhm) / FWHM_PER_SIGMA
     largest = np.max([s.points.variance[s.points.drawn != 0].max(0, initial=0) for s in scenes], 0)
     reach = GAUSSIAN_CUT * np.sqrt(sigma**2 + largest) + (len(scenes) > 1) * 3 * _HUE_WIDTH * sigma
     wide = with_halo(region, [math.ceil(far) + 2 for far in reach], scenes[0].scene.shape)
     corner = np.array([part.start for part in wide])
-    smoothing = SIGMA_PER_FWHM * np.interp(fwhm, STATED, SMOOTHING)
+    smoothing = np.interp(fwhm, STATED, SMOOTHING) / FWHM_PER_SIGMA
     smoothed = functools.partial(ndimage.gaussian_filter, sigma=smoothing, truncate=GAUSSIAN_CUT)
     images = [np.asarray(load(sharp.scene[wide])) for sharp in scenes]
     fills = [s.defects.filled(a, np.isfinite(a)) for s, a in zip(scenes, images, strict=True)]

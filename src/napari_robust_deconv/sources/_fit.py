@@ -111,6 +111,16 @@ class SourceFit:
             self.stars = self.stars[~faint]
             self._redraw()
 
+    def brightest(self, count: int) -> Generator[None, None, Stars]:
+        """In place of `find`: so many lone peaks, points or not, roughly fitted."""
+        if not self.idle:
+            peaks = self._peaks(METHOD.significant, self)[0]
+            self.stars = peaks[np.argsort(-peaks.flux)[:count]]
+            self._redraw()
+            yield from self._settle(self._stepper(), np.ones(len(self.stars), bool), 3)
+        stars = self.stars
+        return stars[~Shapes(stars, self.fwhm).too_narrow & (stars.strength > METHOD.significant)]
+
     def _peaks(self, least: float, points: SourceFit) -> tuple[Stars, float]:
         """`lone_peaks` of what is left, where the PSF's error at the `points` adds to the noise."""
         residual, variance, _ = self.left()

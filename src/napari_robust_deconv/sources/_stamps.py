@@ -21,6 +21,7 @@ from scipy import fft, ndimage
 
 from ..backend._arrays import zeros
 from ..backend._compiled import as_volume, plain
+from ..backend._interpolation import peak_offset
 from ..backend._parallel import in_ranges
 from ..operators._base import Operator
 from ..operators._convolution import OnOneGrid
@@ -129,8 +130,8 @@ class Imager:
         self._by_root = bool(_ROOT_GAIN * _aliasing(np.sqrt(core.clip(0))) < _aliasing(core))
         self._psf, self._samples = psf, self._to_interpolate(psf[None])
         # A frame's shift may lie in its PSF.
-        peak = np.array(np.unravel_index(psf.argmax(), psf.shape))
-        self._shift = peak - np.array(psf.shape) // 2
+        self._shift = peak_offset(psf)
+        peak = self._shift + np.array(psf.shape) // 2
         (box,) = ndimage.find_objects((psf != 0).view(np.int8))
         lit = np.array([(part.start, part.stop - 1) for part in box])
         self._whole = np.abs(lit - peak[:, None]).max(axis=1) + self.spread
