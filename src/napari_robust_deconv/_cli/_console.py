@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import gc
+import os
+import subprocess
 import sys
 import time
 import unicodedata
@@ -50,17 +53,27 @@ def complain(error: Exception, subject: str | None = None) -> None:
 
 #: Whether this process has said why its first run is slow.
 told_of_compiling = False
+_helpers: list[object] = []
 
 
-def _saying_what_compiles(quiet: bool) -> AbstractContextManager[object]:
+def _compiling_helper() -> subprocess.Popen[bytes]:
+    program = [sys.executable, "-P", "-m", "napari_robust_deconv.methods._compile"]
+    return subprocess.Popen(program, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
+
+
+def _saying_what_compiles(quiet: bool, frugal: bool) -> AbstractContextManager[object]:
     from numba.core import event
 
     class Listener(event.Listener):
         def on_start(self, _event: object) -> None:
             global told_of_compiling
-            if not (quiet or told_of_compiling):
+            if not told_of_compiling:
                 told_of_compiling = True
-                say("Compiling for this computer. That takes up to a minute, once.")
+                gc.freeze()  # or the compiler's garbage has all libraries searched many times
+                if not frugal and (os.cpu_count() or 1) > 1:
+                    _helpers.append(_compiling_helper())
+                if not quiet:
+                    say("Compiling for this computer. That takes some seconds, once.")
 
         def on_end(self, _event: object) -> None: ...
 
@@ -82,8 +95,9 @@ class Console:
         return time.monotonic() - self._started
 
     @contextmanager
-    def catching_warnings(self) -> Iterator[None]:
-        with warnings.catch_warnings(), _saying_what_compiles(self.quiet):
+    def catching_warnings(self, frugal: bool = False) -> Iterator[None]:
+        """Unless `frugal` with memory, a second process shares any compiling."""
+        with warnings.catch_warnings(), _saying_what_compiles(self.quiet, frugal):
             warnings.simplefilter("always", DeconvolutionWarning)
             warnings.showwarning = lambda message, *_, **__: self._keep(message)
             yield

@@ -2,44 +2,94 @@
 
 from __future__ import annotations
 
+import uuid
 from argparse import Namespace
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from ..data._settings import Settings
 from ..data._warnings import warn
+from ..io._atomic import check_destination
 from ..pipeline._extras import EXTRAS
-from ..pipeline._following import Reference
+from ..pipeline._following import Reference, carried
 from ..pipeline._picture import save_picture
-from ..pipeline._request import prepare
+from ..pipeline._request import prepare, reference
 from ..pipeline._save import Destination, restore_to_file
 from ..pipeline._wcs import celestial_wcs
-from ._console import Console
+from ._console import Console, complain
 from ._inputs import read_request
 from ._options import Options
 from ._summary import summary
 
+_references: dict[uuid.UUID, Reference] = {}
 
-def run_job(
-    names: list[str],
-    output: Path,
-    settings: Settings,
-    options: Options,
-    arguments: Namespace,
-    first: Reference | None,
-) -> tuple[tuple[str, ...], Any]:
-    """Restore the scene whose frames are `names`; return the advice, and any catalogue wanted."""
+
+class Outcome(NamedTuple):
+    failed: bool = False
+    advised: bool = False
+    #: If one is wanted.
+    catalogue: Any = None
+    #: What the images that follow this one's positions take over from it.
+    carried: Settings | None = None
+    #: How many jobs like it may run at once.
+    at_once: int = 1
+
+
+@dataclass(frozen=True, eq=False)
+class Jobs:
+    """What the jobs of one command share. No output may take the place of one of the `inputs`."""
+
+    settings: Settings
+    options: Options
+    arguments: Namespace
+    inputs: list[Path]
+    #: The frames of the first scene. Given positions are in its pixels.
+    first: list[str]
+    #: Tells a process that this command's first scene is the one that it has read.
+    key: uuid.UUID = field(default_factory=uuid.uuid4)
+
+    @property
+    def reference(self) -> Reference:
+        if self.key not in _references:
+            _references.clear()
+            request = partial(read_request, self.first, self.settings, self.options, None)
+            _references[self.key] = reference(request)
+        return _references[self.key]
+
+    def get_ready(self) -> None:
+        """Do in a new process what its first job would have to."""
+        if self.options.sources:
+            _ = self.reference.series
+
+    def run(self, names: list[str], output: Path) -> Outcome:
+        """Restore the scene whose frames are `names`, or say why that fails."""
+        try:
+            check_destination(output, self.inputs, self.arguments.overwrite)
+            return _run(self, names, output)
+        except Exception as error:
+            if self.arguments.traceback:
+                raise
+            complain(error, ", ".join(names))
+            return Outcome(failed=True)
+
+
+def _run(jobs: Jobs, names: list[str], output: Path) -> Outcome:
+    settings, options, arguments = jobs.settings, jobs.options, jobs.arguments
     subject = ", ".join(names)
     console = Console(subject, arguments.quiet)
     limits = {"max_memory": arguments.max_memory, "scheduler": arguments.scheduler}
     imagej = arguments.format == "imagej"
     stored = options.to_store(output.parent)
     to = Destination(output, arguments.overwrite, imagej, extras_of(arguments), stored)
-    with console.catching_warnings():
+    with console.catching_warnings(frugal=arguments.max_memory is not None):
         request = read_request(names, settings, options, True if any(limits.values()) else None)
-        if "ra" not in (request.positions or {}) or celestial_wcs(request.frames[0]) is None:
-            request = replace(request, first=first)
+        follows = request.positions is not None and (
+            "ra" not in request.positions or celestial_wcs(request.frames[0]) is None
+        )
+        if follows and names != jobs.first:
+            request = replace(request, first=jobs.reference)
         with console.doing("Finding the PSF"):
             inputs = prepare(request)
         run = console.follow(restore_to_file(inputs, to, own_process=True, **limits))
@@ -52,7 +102,12 @@ def run_job(
             warn(sentence)
     title = f"{subject} -> {output} ({console.seconds:.1f} s)"
     console.summarise(title, summary(run, console.notes))
-    return advice, run.so_far().sources if arguments.catalogue else None
+    return Outcome(
+        advised=bool(advice),
+        catalogue=run.so_far().sources if arguments.catalogue else None,
+        carried=carried(settings, run.so_far()) if follows else None,
+        at_once=run.at_once,
+    )
 
 
 def extras_of(arguments: Namespace) -> tuple[str, ...]:

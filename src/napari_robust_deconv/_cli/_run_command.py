@@ -17,11 +17,10 @@ from ..io._settings_file import save_settings
 from ..io._write import output_format
 from ..pipeline._open import restored_name
 from ..pipeline._picture import check_picture_name
-from ..pipeline._request import reference
 from ..pipeline._run import parse_size
-from ._console import complain, say
-from ._inputs import read_request
-from ._job import extras_of, run_job
+from ._batch import run_all
+from ._console import say
+from ._job import Jobs, extras_of
 from ._options import read_options
 
 
@@ -56,21 +55,11 @@ def run(arguments: Namespace) -> int:
         check_destination(picture, inputs + outputs, arguments.overwrite)
         if len(groups) > 1:
             raise ValueError("--picture is for one result: give one input, or add --frames")
-    first = reference(lambda: read_request(groups[0], settings, options, None))
-    failures, advised, tables = 0, 0, {}
-    for group, output in zip(groups, outputs, strict=True):
-        try:
-            check_destination(output, inputs, arguments.overwrite)
-            followed = None if group is groups[0] else first
-            advice, tables[group[0]] = run_job(
-                group, output, settings, options, arguments, followed
-            )
-            advised += bool(advice)
-        except Exception as error:
-            if arguments.traceback:
-                raise
-            complain(error, ", ".join(group))
-            failures += 1
+    jobs = Jobs(settings, options, arguments, inputs, groups[0])
+    outcomes = run_all(jobs, list(zip(groups, outputs, strict=True)))
+    failures, advised = (sum(getattr(o, name) for o in outcomes) for name in ("failed", "advised"))
+    pairs = zip(groups, outcomes, strict=True)
+    tables = {group[0]: outcome.catalogue for group, outcome in pairs if not outcome.failed}
     if listing and tables:
         table = of_all(tables) if len(groups) > 1 else tables[groups[0][0]]
         write_catalogue(listing, table, overwrite=arguments.overwrite)

@@ -51,6 +51,7 @@ def summary(run: Run, notes: list[str]) -> list[tuple[str, str]]:
         source = f"read from {keyword}" if keyword else "given"
         rows.append(("saturation", f"{_listed(settings.saturation)} ({source})"))
     how = "chosen by cross-validation" if settings.lam == "gcv" else "given"
+    how = f"from {source}" if (source := settings.read_from.get("lam")) else how
     rows.append(("lambda", f"{_listed(result.lam)} ({how})"))
     found = run.evidence.values()
     rejected = sum(f.rejected + f.on_bad_lines for f in found)

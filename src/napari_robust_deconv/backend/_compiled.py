@@ -20,6 +20,7 @@ _FAST_MATH = {"nnan", "ninf", "nsz", "contract", "reassoc"}
 def kernel(function: F, **options: Any) -> F:
     """Compile on first use, without the GIL, and keep the result on disk where that is possible."""
     options |= {"nogil": True, "fastmath": _FAST_MATH, "error_model": "numpy"}
+    options["no_cfunc_wrapper"] = True  # which only takes time to compile
     try:
         return cast(F, numba.njit(cache=True, **options)(function))
     except RuntimeError:  # No writable folder for the cache.

@@ -2,30 +2,19 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import partial
 from math import prod
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import ndimage
 
-from ._compiled import bare_kernel, inlined, plain
-from ._parallel import in_ranges
+from ._compiled import add_line, bare_kernel, plain
+from ._parallel import in_pieces, in_ranges
 
-
-@inlined
-def _combine(target: np.ndarray, tap: np.floating, source: np.ndarray, first: bool) -> None:
-    if first:
-        for i in range(len(target)):
-            target[i] = tap * source[i]
-    else:
-        for i in range(len(target)):
-            target[i] += tap * source[i]
-
-
-@inlined
-def _middle(target: np.ndarray, a: np.ndarray, b: np.ndarray, c: np.ndarray) -> None:
-    for i in range(len(target)):
-        target[i] = max(min(a[i], c[i]), min(max(a[i], c[i]), b[i]))
+#: Fills its first argument from three others.
+Combine = Callable[[np.ndarray, np.ndarray, np.ndarray, np.ndarray], None]
 
 
 @bare_kernel
@@ -38,47 +27,34 @@ def _slide(
     first: int,
     stop: int,
 ) -> None:
-    """Along the middle axis, which `index` pads; −1 there is a zero. No `taps` means a median."""
+    """Add to `out` along the middle axis, which `index` pads; −1 there is a zero."""
     _, n, width = array.shape
-    reach = (len(index) - n) // 2
-    if width == 1:
-        for row in range(first, stop):
-            source, target = array[row].reshape(n), out[row].reshape(n)
-            _combine(line[reach : reach + n], np.float32(1), source, True)
-            for i in range(reach):
-                for j in (i, n + reach + i):
-                    line[j] = source[index[j]] if index[j] >= 0 else 0
-            for t in range(len(taps)):
-                _combine(target, taps[t], line[t:], t == 0)
-            if not len(taps):
-                _middle(target, line, source, line[2 * reach :])
-        return
     for row in range(first, stop):
-        k, j = divmod(row, n)
+        if width > 1:
+            k, j = row // n, row % n
+            for t in range(len(taps)):
+                if index[j + t] >= 0:
+                    add_line(out[k, j], taps[t], array[k, index[j + t]])
+            continue
+        for i in range(len(index)):
+            line[i] = array[row, index[i], 0] if index[i] >= 0 else 0
         for t in range(len(taps)):
-            tap = taps[t] * np.float32(index[j + t] >= 0)
-            _combine(out[k, j], tap, array[k, index[j + t]], t == 0)
-        if not len(taps):
-            _middle(out[k, j], array[k, index[j]], array[k, j], array[k, index[j + 2 * reach]])
-
-
-def _slid(array: np.ndarray, axis: int, index: np.ndarray, taps: ArrayLike) -> np.ndarray:
-    array, axis = plain(array, np.result_type(array, np.float32)), axis % array.ndim
-    out, shape = np.empty_like(array), (-1, array.shape[axis], prod(array.shape[axis + 1 :]))
-    source, target, taps = array.reshape(shape), out.reshape(shape), np.asarray(taps, array.dtype)
-
-    def work(first: int, stop: int) -> None:
-        _slide(source, target, index, taps, np.empty(len(index), array.dtype), first, stop)
-
-    in_ranges(work, len(source) * (shape[1] if shape[2] > 1 else 1), array.size)
-    return out
+            add_line(out[row].reshape(n), taps[t], line[t:])
 
 
 def correlated(array: np.ndarray, taps: np.ndarray, axis: int, mirror: bool = True) -> np.ndarray:
     """With an odd number of `taps`. Beyond the edges lies the array's mirror image, or zeros."""
+    array, taps, axis = plain(array), plain(taps), axis % array.ndim
     index, reach = np.arange(array.shape[axis]), len(taps) // 2
     index = np.pad(index, reach, "symmetric") if mirror else np.pad(index + 1, reach) - 1
-    return _slid(array, axis, index, taps)
+    out, shape = np.zeros_like(array), (-1, array.shape[axis], prod(array.shape[axis + 1 :]))
+    source, target = array.reshape(shape), out.reshape(shape)
+
+    def work(first: int, stop: int) -> None:
+        _slide(source, target, index, taps, np.empty(len(index), np.float32), first, stop)
+
+    in_ranges(work, len(source) * (shape[1] if shape[2] > 1 else 1), array.size)
+    return out
 
 
 def places_of(marks: np.ndarray) -> np.ndarray:
@@ -102,13 +78,27 @@ def blurred(array: np.ndarray, sigmas: np.ndarray) -> np.ndarray:
     return array
 
 
-def median_of_three(array: np.ndarray, axis: int, reach: int = 1) -> np.ndarray:
-    """The median of each pixel and the two that lie `reach` away on `axis`, edges mirrored."""
-    n = array.shape[axis]
-    if n <= reach or not array.size:
+def _of_three(array: np.ndarray, axis: int, reach: int, combine: Combine) -> np.ndarray:
+    """From each pixel and the two that lie `reach` away on `axis`, with the edges mirrored."""
+    array = np.ascontiguousarray(array)
+    if array.shape[axis] < 2 * reach or not array.size:
         return array
-    index = np.pad(np.arange(n), reach, "reflect")
-    return _slid(array, axis, index, ()).astype(array.dtype, copy=False)
+    out, shift = np.empty_like(array), reach * prod(array.shape[axis:][1:])
+    flat, inner = array.reshape(-1), out.reshape(-1)[shift:-shift]
+    before, own, after = flat[: -2 * shift], flat[shift:-shift], flat[2 * shift :]
+    in_pieces(combine, inner, before, own, after)
+    lines, ends = np.moveaxis(array, axis, 0), np.moveaxis(out, axis, 0)
+    for own, end in (lines, ends), (lines[::-1], ends[::-1]):
+        combine(end[:reach], own[reach:0:-1], own[:reach], own[reach : 2 * reach])
+    return out
+
+
+def median_of_three(array: np.ndarray, axis: int, reach: int = 1) -> np.ndarray:
+    def middle(out: np.ndarray, a: np.ndarray, b: np.ndarray, c: np.ndarray) -> None:
+        np.minimum(np.maximum(a, c, out=out), b, out=out)
+        np.maximum(out, np.minimum(a, c), out=out)
+
+    return _of_three(array, axis, reach, middle)
 
 
 def despeckled(frames: np.ndarray, ndim: int, reaches: tuple[int, ...] = (1,)) -> np.ndarray:
@@ -119,50 +109,17 @@ def despeckled(frames: np.ndarray, ndim: int, reaches: tuple[int, ...] = (1,)) -
     return frames
 
 
-@bare_kernel
-def _spread(
-    array: np.ndarray, out: np.ndarray, shift: int, highest: bool, first: int, stop: int
-) -> None:
-    """The extreme of each element and those `shift` away in its row. Elements count across rows."""
-    n = array.shape[1]
-    for row in range(first // n, -(-stop // n)):
-        line, low, high = array[row], max(first - row * n, 0), min(stop - row * n, n)
-        target, own = out[row, low:high], line[low:high]
-        for i in range(len(target)):
-            target[i] = own[i]
-        for step in (-shift, shift):
-            a, b = max(low, -step), min(high, n - step)
-            if a < b:
-                _pick(out[row, a:b], line[a + step : b + step], highest)
-
-
-@inlined
-def _pick(target: np.ndarray, other: np.ndarray, highest: bool) -> None:
-    if highest:
-        for i in range(len(target)):
-            target[i] = other[i] if other[i] > target[i] else target[i]
-    else:
-        for i in range(len(target)):
-            target[i] = other[i] if other[i] < target[i] else target[i]
-
-
 def extreme(array: np.ndarray, pick: np.ufunc, radius: ArrayLike, ndim: int) -> np.ndarray:
     """`pick` (np.maximum or np.minimum) over a box of `radius` on the last `ndim` axes."""
-    given, spare = array, None
+
+    def picked(out: np.ndarray, a: np.ndarray, b: np.ndarray, c: np.ndarray) -> None:
+        pick(pick(a, c, out=out), b, out=out)
+
     for axis, goal in enumerate(np.broadcast_to(radius, ndim), array.ndim - ndim):
-        covered, stride = 0, prod(array.shape[axis + 1 :])
-        while covered < goal and array.size:
-            reach = int(min(covered + 1, goal - covered))
-            result = np.empty(array.shape, array.dtype) if spare is None else spare
-            source, out = (
-                a.reshape(-1, a.shape[axis] * stride) for a in (np.ascontiguousarray(array), result)
-            )
-            in_ranges(
-                partial(_spread, source, out, reach * stride, pick is np.maximum),
-                array.size,
-                array.size,
-            )
-            array, spare, covered = result, None if array is given else array, covered + reach
+        covered, n = 0, array.shape[axis]
+        while covered < min(goal, n - 1):
+            reach = int(min(covered + 1, goal - covered, n // 2))
+            array, covered = _of_three(array, axis, reach, picked), covered + reach
     return array
 
 
@@ -175,7 +132,8 @@ def _mean_of_three(
     inner, share = line[1:], np.float32(1 / (3 * (1 + 2 * z) * (1 + 2 * y)))
     for n in range(first, stop):
         k, j = divmod(n, ny)
-        line[:] = 0
+        for i in range(len(line)):
+            line[i] = 0
         for a in range(-z, z + 1):
             for b in range(-y, y + 1):
                 row = array[min(max(k + a, 0), nz - 1), min(max(j + b, 0), ny - 1)]
@@ -189,7 +147,9 @@ def _mean_of_three(
 def smoothed(array: np.ndarray, ndim: int | None = None) -> np.ndarray:
     """The mean of three along the last `ndim` axes, or along all, with edges repeated."""
     ndim = ndim or array.ndim
-    array = np.ascontiguousarray(array)
+    if array.dtype != np.float32:  # not worth compiling
+        return np.asarray(ndimage.uniform_filter(array, 3, mode="nearest", axes=range(-ndim, 0)))
+    array = plain(array)
     out = np.empty_like(array)
 
     def work(source: np.ndarray, target: np.ndarray, first: int, stop: int) -> None:

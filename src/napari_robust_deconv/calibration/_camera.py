@@ -8,6 +8,7 @@ from typing import NamedTuple, cast
 import numpy as np
 
 from ..data._result import Noise
+from ..data._settings import FIRST_IMAGE
 from ..data._warnings import note, warn
 from ..objective._counts import VARIANCE_FLOOR
 from ._noise_curve import NoiseCurve
@@ -61,7 +62,8 @@ def settle_camera(
         other = _completed(curve, kept)
         if len(kept) < len(stated) and not (kept and _conflict(curve, other)):
             aside = (f"{k}={v:g} ({keywords[k]})" for k, v in stated.items() if k not in kept)
-            note(f"The header's {', '.join(aside)} {conflict}. An estimate was used instead.")
+            whose = "The" if FIRST_IMAGE in keywords.values() else "The header's"
+            note(f"{whose} {', '.join(aside)} {conflict}. An estimate was used instead.")
             return other, kept.keys()
     values = ", ".join(f"{name}={value:g}" for name, value in stated.items())
     warn(f"{values} {conflict}. The given values were used; leave them out to have them estimated.")

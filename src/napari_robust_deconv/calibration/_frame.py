@@ -15,7 +15,7 @@ from ..backend._parallel import each
 from ..data._observation import Observation, Region
 from ..data._regions import around, blocks, patch_shape, spread
 from ..data._result import Noise, Progress, Steps
-from ..data._settings import Settings
+from ..data._settings import FIRST_IMAGE, Settings
 from ..data._warnings import note, warn
 from ._background import BackgroundMesh
 from ._background_fit import (
@@ -200,17 +200,20 @@ class FrameCalibrator:
         order = np.argsort([-tally[1] for tally in tallies])
         return [self._region(self.parts[index]) for index in order[:2]]
 
-    def _measure_camera(self, regions: list[Region]) -> Steps[Camera]:
+    def _measure_camera(self, scarce: list[Region]) -> Steps[Camera]:
         stated = {name: self.stated.pop(name) for name in NAMES if name in self.stated}
-        trusted = len(stated.keys() - self.keywords.keys()) == len(NAMES)
+        carried = "gain" in stated and self.keywords.get("gain") == FIRST_IMAGE
+        trusted = carried or len(stated.keys() - self.keywords.keys()) == len(NAMES)
         patches, pixels = [], _CHECK_PIXELS if trusted else _NOISE_PIXELS
-        for region in (regions := regions or list(spread(self.frame.space, pixels))):
+        for region in (regions := scarce or list(spread(self.frame.space, pixels))):
             patches.append(self._read(region))
             yield Progress("Measuring the noise", 0.2)
         if self.frame.variance is None:
             self.curve = measure_noise(patches, self.psf)
             camera, kept = settle_camera(self.curve, stated, self.keywords)
             self.stated |= {name: stated[name] for name in kept}
+            if carried and "gain" not in kept:  # another camera, to be measured in full
+                return (yield from self._measure_camera(scarce))
         else:
             mapped = [(*p, self._read_map(r)) for p, r in zip(patches, regions, strict=True)]
             gain = {name: value for name, value in stated.items() if name == "gain"}

@@ -82,7 +82,7 @@ def measure_noise(
     curve = replace(curve, noiseless=_is_noiseless(kept, span, rounded))
     curve = _grouped(kept, curve, 0.0, overlap)
     spectra = Spectra(mended := [piece.without_hits() for piece in pieces], psf)
-    shared = spectra.shared_noise(curve.quantum)
+    shared = spectra.shared_noise(curve.quantum, curve.at)
     # A filter may leave the finest scale no noise at all.
     if curve.noiseless and not (shared and shared.excess[0] > (1e-3 * span) ** 2):
         return curve

@@ -15,7 +15,7 @@ and still more than r allows, shows that H is too low there: the PSF is too wide
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -244,10 +244,12 @@ class Spectra:
         count = int(np.clip(len(self._levels) // _BLOCKS_IN_GROUP, 1, _MOST_GROUPS))
         return np.array_split(np.argsort(self._levels), count)
 
-    def shared_noise(self, quantum: float) -> SharedNoise | None:
+    def shared_noise(
+        self, quantum: float, curve: Callable[[np.ndarray], np.ndarray]
+    ) -> SharedNoise | None:
         """None unless the noise is surely above that of the finest scale.
 
-        `quantum` is the step between the image's values.
+        `quantum` is the step between the image's values, and `curve` gives that noise by level.
         """
         if not self.usable:
             return None
@@ -267,8 +269,10 @@ class Spectra:
         ):
             return None
         noise = np.maximum(noise, self._fitted_noise(groups, noise))
-        # The fit may take scene for noise, so weak evidence limits it.
-        most = coarse * (grain / (fine - rounding)) ** 2 * finest / finest[0]
+        # The fit may take scene for noise, so weak evidence limits it. Unlike the finest scale of a
+        # whole block, the curve leaves out undersampled stars.
+        rise = np.minimum(finest / finest[0], curve(levels) / curve(levels)[0])
+        most = coarse * (grain / (fine - rounding)) ** 2 * rise
         # Noise does not fall as the light rises.
         excess = np.maximum.accumulate((np.minimum(noise, most) - finest).clip(0))
         spectrum = np.minimum(self._typical(groups[0])[0], excess[0] + finest[0])

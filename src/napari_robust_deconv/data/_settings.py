@@ -14,6 +14,8 @@ from ._bayer import PATTERNS
 
 #: One number, or one for each frame or channel.
 Numbers = float | tuple[float, ...]
+#: In `Settings.read_from`: the value was found on the first image of a series.
+FIRST_IMAGE = "the first image"
 
 
 @dataclass(frozen=True)

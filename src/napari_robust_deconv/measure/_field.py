@@ -16,7 +16,7 @@ from ..calibration._saturation import clipping_level
 from ..data._observation import Observation
 from ..data._regions import around
 from ..data._result import finish
-from ..data._settings import Settings
+from ..data._settings import FIRST_IMAGE, Settings
 from ..data._warnings import collected
 from ..optics._models import FWHM_PER_SIGMA, gaussian
 from ..sources._peaks import local_maxima
@@ -50,7 +50,7 @@ class Field:
 
     @classmethod
     def of(
-        cls, data: Any, mask: Any, clicked: np.ndarray | None = None, camera: Camera | None = None
+        cls, data: Any, mask: Any, clicked: np.ndarray | None = None, gain: float | None = None
     ) -> Field:
         """The pixels to search. A stack of one plane becomes that plane."""
         indices = sampled_indices(data.shape, clicked)
@@ -60,7 +60,7 @@ class Field:
         narrow = gaussian([2] * raw.ndim)
         observation = Observation(raw[None], (narrow,), ignore[None])
         with collected():  # the run's own calibration says what it finds
-            settings = Settings(method="talwar", **camera._asdict() if camera else {})
+            settings = Settings(method="talwar", gain=gain, read_from={"gain": FIRST_IMAGE})
             found = finish(calibrate(observation, settings))
         pixels, noise = found.read(observation), found.noise[0]
         camera, known = Camera.of(noise), pixels.valid[0]

@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..calibration._camera import Camera
 from ..data._result import finish
 from ..data._varying_psf import Psf, VaryingPsf, as_stack, each_kernel, typical
 from ..data._warnings import warn
@@ -121,13 +120,14 @@ def measure_steps(
     vary: bool = False,
     bead_diameter: float | Sequence[float] | None = None,
     least_variation: float = SLIGHT,
-    camera: Camera | None = None,
+    gain: float | None = None,
     widest: float | None = None,
 ) -> Generator[None, None, MeasuredPsf]:
     """`measure`, yielding often so that the caller can stop it.
 
     A stack is slow to measure. So if the `widest` FWHM of a point is given, wider sources are
-    refused at once, and any that are in doubt give only a core. A known `camera` saves time too.
+    refused at once, and any that are in doubt give only a core. The `gain` of an earlier image
+    saves time too.
     """
     data: Any = image if hasattr(image, "shape") and hasattr(image, "dtype") else np.asarray(image)
     check_image(data)
@@ -135,7 +135,7 @@ def measure_steps(
     if saturation is not None and math.isnan(saturation):
         raise ValueError("saturation must be a number; found NaN.")
     wanted = None if shape is None else array_shape(shape, [0] * data.ndim)
-    field, lone_plane = Field.of(data, mask, clicked, camera), data.ndim == 3 and data.shape[0] == 1
+    field, lone_plane = Field.of(data, mask, clicked, gain), data.ndim == 3 and data.shape[0] == 1
     if clicked is not None:
         clicked = clicked[:, -field.light.ndim :]
         clicked = clicked - field.in_image(np.zeros((1, field.light.ndim)))[:, -clicked.shape[1] :]

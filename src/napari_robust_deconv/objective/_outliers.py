@@ -12,7 +12,6 @@ from itertools import product
 
 import numpy as np
 
-from ..backend._compiled import as_volume
 from ..backend._filters import box_mean, despeckled, extreme, smoothed
 from ..backend._parallel import each, groups_of_planes
 from ..data._parameters import METHOD
@@ -161,8 +160,7 @@ class OutlierSearch:
         weights = np.ones_like(excess)
         weights[hit] = 1 / (1 + np.exp(np.clip(odds, -20, 20)))
         sure = weights < 0.01
-        for s, h, r, far in zip(*map(as_volume, (sure, hit, excess, beyond_fit)), strict=True):
-            add_wings(s, h, r, far, self.beta, 1 if rise is None else 2)
+        add_wings(sure, hit, excess, beyond_fit, self.beta, 1 if rise is None else 2)
         weights[sure | self._cold(counts, -beyond_fit, variance)] = 0
         return weights
 

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..data._result import finish
-from ..data._settings import Settings
+from ..data._settings import FIRST_IMAGE, Settings
 from ..data._varying_psf import typical
 from ..data._warnings import collected, note, warn
 from ..io._image_file import ImageFile
@@ -55,9 +55,12 @@ class _Scene:
     data: Any
     mask: Any
     saturation: float | None
+    gain: Any
 
     def measure(self, **how: Any) -> MeasuredPsf:
-        return finish(measure_steps(self.data, None, self.saturation, self.mask, **how))
+        return finish(
+            measure_steps(self.data, None, self.saturation, self.mask, gain=self.gain, **how)
+        )
 
 
 class AutomaticPsf(NamedTuple):
@@ -175,6 +178,7 @@ def _scenes(frames: list[ImageFile], settings: Settings) -> Iterator[_Scene]:
     count, levels = channel_count(frames[0]) * len(exposures), settings.saturation
     if isinstance(levels, tuple) and len(levels) != count:
         raise ValueError(f"saturation has {len(levels)} values for {count} PSFs")
+    gain = settings.gain if settings.read_from.get("gain") == FIRST_IMAGE else None
     remaining = iter(levels if isinstance(levels, tuple) else [levels] * count)
     for channel, position in enumerate(np.ndindex(*(shape[axis] for axis in channel_axes))):
         for number, (frame, plane) in enumerate(exposures):
@@ -188,4 +192,4 @@ def _scenes(frames: list[ImageFile], settings: Settings) -> Iterator[_Scene]:
             label = f"channel {channel}: " * (channel_count(frame) > 1)
             label += f"frame {number}: " * (len(exposures) > 1)
             mask = None if frame.mask is None else frame.mask[index]
-            yield _Scene(label, frame, channel, frame.data[index], mask, next(remaining))
+            yield _Scene(label, frame, channel, frame.data[index], mask, next(remaining), gain)

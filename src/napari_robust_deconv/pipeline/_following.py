@@ -16,7 +16,8 @@ from ..data._arrays import padded, stack
 from ..data._dataset import DataSet, Scene
 from ..data._layout import FrameGrid
 from ..data._observation import Observation
-from ..data._result import Steps
+from ..data._result import Result, Steps
+from ..data._settings import FIRST_IMAGE, Settings
 from ..data._warnings import collected, warn
 from ..sources._stars import Stars
 from ._estimates import Estimates
@@ -50,6 +51,17 @@ class Reference:
         except ValueError as error:
             raise ValueError(f"The positions are those of the first image: {error}") from error
         return Series(dataset, Estimates(), wcs)
+
+
+def carried(settings: Settings, first: Result) -> Settings:
+    """For the later images of a series: with the gain and lambda that the `first` gave."""
+    values: dict[str, Any] = {}
+    if not isinstance(first.noise, tuple) and first.noise.source["gain"] == "estimated":
+        values["gain"] = first.noise.gain
+    if settings.lam == "gcv" and settings.method == "auto" and not isinstance(first.lam, tuple):
+        values["lam"] = first.lam
+    read_from = {**settings.read_from, **dict.fromkeys(values, FIRST_IMAGE)}
+    return replace(settings, **values, read_from=read_from)
 
 
 def follow(own: Series, first: Series | None) -> Steps[None]:

@@ -29,9 +29,9 @@ from ._step import CLOSEST, GIVEN_WITHIN, Stepper, stamp_radius
 
 Work = Generator[None, None, None]
 
-_ROUNDS, _STEPS = 6, 8
-#: A source has settled when a step changes it by less than this share of its noise.
-_SETTLED = 0.4
+_ROUNDS, _STEPS = 6, 5
+#: A source has settled when a step changes it by less than its noise, or than this share.
+_SETTLED = 0.003
 
 
 def _filled(light: np.ndarray) -> np.ndarray:
@@ -274,14 +274,14 @@ class SourceFit:
             which = np.setdiff1d(np.flatnonzero(unsettled), crowded)
             if not len(which):
                 break
-            if step in (0, 1, 3):
+            if step < 2:
                 shapes = Shapes(stars, self.fwhm)
             old, new = stars[which], self._stepped(stepper, which, shapes)
             stepper.exchange(old, new)
             stars[which] = new
             change = np.abs(1 - old.flux / (new.flux + 1e-30))
             change += np.linalg.norm((new.position - old.position) / self.fwhm, axis=1)
-            restless = change * np.minimum(np.abs(new.strength), 300) > _SETTLED
+            restless = (change * np.abs(new.strength) > 1) & (change > _SETTLED)
             unsettled = self._near(stars.position, new.position[restless], 1.5)
             yield
 

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import ndimage
 
 from ..backend._arrays import empty, zeros
-from ..backend._compiled import as_volume, bare_kernel, kernel
+from ..backend._compiled import as_volume, bare_kernel, kernel, plain
 from ..backend._filters import extreme
 from ..backend._parallel import in_pieces, in_ranges
 from ..objective._counts import Counts
@@ -108,7 +108,7 @@ def above_level(
     Without a `level`, it is the local one under the pixels' weights w.
     """
     residual, variance = empty(light.shape), empty(light.shape)
-    in_pieces(_beside_sources, counts.data, counts.base, light, w, residual, variance)
+    in_pieces(_beside_sources, counts.data, counts.base, light, plain(w), residual, variance)
     level = local_level(residual, variance, fwhm) if level is None else level
     in_pieces(_above_level, level, counts.base, light, residual, variance)
     return residual, variance, level[0]

@@ -6,11 +6,12 @@ import numpy as np
 from scipy import ndimage
 from scipy.spatial import KDTree
 
-from ..backend._compiled import as_volume, kernel
+from ..backend._compiled import as_volume, bare_kernel
 from ..backend._filters import blurred, despeckled, extreme, places_of, smoothed
 from ..data._robust import robust_sd
 from ..data._warnings import warn
 from ..operators._base import Operator
+from ..optics._grid import pixel_offsets
 from ._stars import Stars
 
 #: A peak stands alone if no path above `_RIDGE` of its height leads `_ALONE` FWHM away from it.
@@ -25,31 +26,31 @@ _WIDE_TOP = 25
 _FINE_NOISE = 0.5
 
 
-@kernel
-def _stand_alone(
-    height: np.ndarray, peaks: np.ndarray, reach: np.ndarray, ridge: float
-) -> np.ndarray:
-    """Flood each peak's surroundings, and see whether the water gets as far as `reach`."""
-    half = np.ceil(reach).astype(np.int64) + 1
-    seen = np.zeros((2 * half[0] + 1, 2 * half[1] + 1, 2 * half[2] + 1), np.int64)
-    stack, alone = np.empty((seen.size, 3), np.int64), np.ones(len(peaks), np.bool_)
+@bare_kernel
+def _flood(
+    height: np.ndarray,
+    peaks: np.ndarray,
+    levels: np.ndarray,
+    inside: np.ndarray,
+    seen: np.ndarray,
+    stack: np.ndarray,
+    alone: np.ndarray,
+) -> None:
+    """Flood what lies above each peak's level round it, and see whether that stays `inside`."""
+    (nz, ny, nx), (hz, hy, hx) = height.shape, seen.shape
     for n in range(len(peaks)):
-        z, y, x = peaks[n]
-        level, count = ridge * height[z, y, x], 1
-        stack[0] = 0
-        while count and alone[n]:
-            count -= 1
-            a, b, c = stack[count]
-            alone[n] = (a / reach[0]) ** 2 + (b / reach[1]) ** 2 + (c / reach[2]) ** 2 < 1
-            for k in range(max(a - 1, -z), min(a + 2, height.shape[0] - z) if alone[n] else -z):
-                for j in range(max(b - 1, -y), min(b + 2, height.shape[1] - y)):
-                    for i in range(max(c - 1, -x), min(c + 2, height.shape[2] - x)):
-                        at = (k + half[0], j + half[1], i + half[2])
-                        if seen[at] <= n and height[z + k, y + j, x + i] > level:
-                            seen[at] = n + 1
+        z, y, x = peaks[n, 0] - hz // 2, peaks[n, 1] - hy // 2, peaks[n, 2] - hx // 2
+        a, b, c, count = hz // 2, hy // 2, hx // 2, 0
+        while count >= 0 and alone[n]:
+            for k in range(max(a - 1, -z), min(a + 2, nz - z)):
+                for j in range(max(b - 1, -y), min(b + 2, ny - y)):
+                    for i in range(max(c - 1, -x), min(c + 2, nx - x)):
+                        if seen[k, j, i] <= n and height[z + k, y + j, x + i] > levels[n]:
+                            seen[k, j, i], alone[n] = n + 1, alone[n] & inside[k, j, i]
                             stack[count, 0], stack[count, 1], stack[count, 2] = k, j, i
                             count += 1
-    return alone
+            count -= 1
+            a, b, c = stack[count, 0], stack[count, 1], stack[count, 2]
 
 
 def _clutter(z: np.ndarray, peaks: np.ndarray, fwhm: np.ndarray) -> np.ndarray:
@@ -96,10 +97,13 @@ def _lone_maxima(
 ) -> np.ndarray:
     """The `high` peaks from which no path above `ridge` of their height leads as far as `reach`."""
     peaks = local_maxima(height, high)
-    missing = 3 - height.ndim
-    places = np.pad(peaks, [(0, 0), (missing, 0)])
-    reach = np.pad(reach, (missing, 0), constant_values=1)
-    return np.asarray(peaks[_stand_alone(as_volume(height), places, reach, ridge)])
+    reach, places = np.append([1, 1], reach)[-3:], np.pad(peaks, [(0, 0), (3 - height.ndim, 0)])
+    shape = 2 * np.ceil(reach).astype(int) + 1
+    inside = (np.linalg.norm(pixel_offsets(shape).T / reach, axis=1) < 1).reshape(shape)
+    seen, stack = np.zeros(shape, int), np.zeros((inside.size, 3), int)
+    levels, alone = ridge * height[*peaks.T], np.ones(len(peaks), bool)
+    _flood(as_volume(height), places, levels, inside, seen, stack, alone)
+    return np.asarray(peaks[alone])
 
 
 def spikes(x: np.ndarray, flux_noise: np.ndarray, fwhm: np.ndarray) -> tuple[Stars, np.ndarray]:

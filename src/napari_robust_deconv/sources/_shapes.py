@@ -11,8 +11,8 @@ from functools import cached_property
 import numpy as np
 from scipy.spatial import KDTree
 
-from ..backend._compiled import kernel
 from ..data._parameters import METHOD
+from ..data._robust import SD_PER_MAD
 from ..optics._models import FWHM_PER_SIGMA
 from ._stamps import difference_steps
 from ._stars import Stars
@@ -29,31 +29,14 @@ def _diagonal(matrices: np.ndarray) -> np.ndarray:
     return np.asarray(np.einsum("...ii->...i", matrices))
 
 
-@kernel
-def _median(values: np.ndarray) -> float:
-    """Of a few values, which it sorts."""
-    for i in range(len(values)):
-        for j in range(i, 0, -1):
-            values[j - 1], values[j] = min(values[j - 1], values[j]), max(values[j - 1], values[j])
-    return float(values[(len(values) - 1) // 2] + values[len(values) // 2]) / 2
-
-
-@kernel
-def _consensus(shapes: np.ndarray, errors: np.ndarray, near: np.ndarray, few: bool) -> np.ndarray:
-    """The median of the shapes that each row of `near` picks, and that over its error."""
-    out, values = np.empty((2, len(near), *shapes.shape[1:])), np.empty(near.shape[1])
-    for n, i, j in np.ndindex(out.shape[1:]):
-        for k, peer in enumerate(near[n]):
-            values[k] = shapes[peer, i, j]
-        typical = _median(values)
-        for k in range(len(values)):
-            values[k] = abs(values[k] - typical)
-        # A few may agree by chance, so among few every one must.
-        spread, information = max(values.max() if few else 1.48 * _median(values), 0.02), 0.0
-        for peer in near[n]:
-            information += 1 / (errors[peer, i, j] ** 2 + spread**2)
-        out[0, n, i, j], out[1, n, i, j] = typical, typical * np.sqrt(information)
-    return out
+def _consensus(shapes: np.ndarray, errors: np.ndarray, few: bool) -> tuple[np.ndarray, np.ndarray]:
+    """The median of the shapes along the second axis, and that over its error."""
+    typical = np.median(shapes, axis=1, keepdims=True)
+    gaps = np.abs(shapes - typical)
+    # A few may agree by chance, so among few every one must.
+    spread = gaps.max(axis=1) if few else SD_PER_MAD * np.median(gaps, axis=1)
+    information = np.sum(1 / (errors**2 + spread.clip(0.02)[:, None] ** 2), axis=1)
+    return typical[:, 0], typical[:, 0] * np.sqrt(information)
 
 
 def own_sizes(shapes: np.ndarray, sd: np.ndarray) -> np.ndarray:
@@ -94,7 +77,7 @@ class Shapes:
             self._tree.query(position / self._fwhm, min(_PEERS, len(peers)))[1],
             len(peers) < 7,
         )
-        typical, z = _consensus(peers.own_shape.copy(), peers.shape_err.copy(), near, few)
+        typical, z = _consensus(peers.own_shape[near], peers.shape_err[near], few)
         sure, widths = np.square(_diagonal(z)).sum(axis=1) > 8 + ndim, np.eye(ndim, dtype=bool)
         usual = typical * np.where(widths, sure[:, None, None], np.abs(z) > 3)
         return usual, usual if few else np.where(widths, typical.clip(0), usual)

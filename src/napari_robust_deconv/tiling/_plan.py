@@ -75,6 +75,11 @@ class Plan:
     def cores(self) -> list[Region]:
         return list(blocks(self.space, self.core))
 
+    def at_once(self) -> int:
+        """How many such runs the cores and the free memory have room for, each in a process."""
+        affordable = default_budget() // (PROCESS_BYTES + self.peak_bytes)
+        return max(min(_cores() // self.workers, affordable), 1)
+
 
 def make_plan(
     dataset: DataSet,

@@ -1,0 +1,29 @@
+"""Run as a program, this compiles the kernels that a first run needs last, on another core."""
+
+import numpy as np
+
+from ..data._result import finish
+from ..objective._counts import Counts
+from ..objective._objective import RootObjective
+from ..objective._poisson import PoissonLikelihood
+from ..operators._convolution import Blur
+from ..optics._models import gaussian
+from ..priors._hessian import HessianPrior
+from ..solvers._descent import Descent
+from ..solvers._local_hessian import preconditioner
+from ..sources._equations import Equations
+
+
+def compile_solver() -> None:
+    blur = Blur([gaussian(2)], (32, 32), "periodic")
+    base, none = np.ones((1, 32, 32), np.float32), np.zeros((1, 32, 32), bool)
+    counts = Counts(base + blur.forward(1000 * np.eye(32, dtype="f4")), base, ~none, none, none)
+    equations = Equations(np.array([2]))
+    equations.add(base[:, :1], base[0, :1], base[:, :0], base[0, :1], base[0, :1], np.arange(2))
+    equations.gains(np.arange(2))
+    objective = RootObjective(blur, PoissonLikelihood(counts), HessianPrior(blur.grid, 1.0, 1.0))
+    finish(Descent(objective, base[0]).round(4, preconditioner, rough=True))
+
+
+if __name__ == "__main__":
+    compile_solver()
