@@ -11,7 +11,7 @@ from ..backend._filters import smoothed
 from ..data._parameters import METHOD
 from ..data._points import Flag, Points, on_image
 from ..optics._models import FWHM_PER_SIGMA
-from ._apertures import add_apertures
+from ._apertures import Apertures
 from ._fit import SourceFit
 from ._resolved import ResolvedFit
 from ._shapes import WELL_MEASURED, own_sizes
@@ -33,15 +33,17 @@ def make_catalogue(
     resolved = ResolvedFit(fit, sized)
     yield from resolved.list_them()
     stars, others, counts = fit.stars[np.arange(len(sized))], resolved.stars, resolved.counts
-    if len(stars) or len(others):
-        residual = counts.data - counts.base - resolved.light
-        seen = smoothed(counts.filled(fit.w >= 0.5), min(len(fit.fwhm), 2))
-        variance = np.maximum(counts.base + resolved.light, seen)
-        for part, imagers in (stars, fit.imagers), (others, resolved.imagers):
-            add_apertures(part, imagers, residual, variance, fit.w)
-    stars[np.flatnonzero(sized)], others = others[: sized.sum()], others[sized.sum() :]
+    seen = smoothed(counts.filled(fit.w >= 0.5), min(len(fit.fwhm), 2))
+    variance = np.maximum(counts.base + resolved.light, seen)
+    apertures = Apertures(counts.data - counts.base - resolved.light, variance, fit.w)
     misfit = max(fit.usual_misfit, 0 if fit.well_sampled else METHOD.aliased_misfit)
-    _allow_for_the_psf(stars := stars + others, misfit)
+    stars.aperture, stars.aperture_err = apertures.measure(stars, fit.imagers)
+    flux, error = apertures.of_points(stars, fit.imagers)
+    _allow_for_the_psf(stars, flux, error, misfit)
+    others.aperture, others.aperture_err = apertures.measure(others, resolved.imagers)
+    _allow_for_the_psf(others, others.aperture, others.aperture_err, misfit)
+    stars[np.flatnonzero(sized)], others = others[: sized.sum()], others[sized.sum() :]
+    stars += others
     others.flux = 0
     return as_points(stars, fit.stars + others, fit, gain)
 
@@ -51,16 +53,18 @@ def _across(shapes: np.ndarray) -> np.ndarray:
     return np.asarray(np.einsum("sii->si", shapes)[:, -2:].mean(axis=1))
 
 
-def _allow_for_the_psf(stars: Stars, misfit: float) -> None:
-    """Move each flux towards its aperture's, as far as the PSF's error outweighs the noise."""
+def _allow_for_the_psf(
+    stars: Stars, aperture: np.ndarray, error: np.ndarray, misfit: float
+) -> None:
+    """Move each flux towards that of an aperture, as far as the PSF's error outweighs the noise."""
     noise2 = np.square(stars.flux / (np.abs(stars.strength) + 1e-30)).clip(0, stars.flux_err**2)
     psf2 = np.maximum(
         stars.flux_err**2 - noise2, np.square(METHOD.flux_per_misfit * misfit * stars.flux)
     )
-    known = np.isfinite(stars.aperture + stars.flux_err) & (stars.zoom == 1)
-    extra2 = np.where(known, stars.aperture_err**2 - noise2, 0).clip(0)
+    known = np.isfinite(aperture + stars.flux_err) & (stars.zoom == 1)
+    extra2 = np.where(known, error**2 - noise2, 0).clip(0)
     share = known * psf2 / (psf2 + extra2 + 1e-30)
-    stars.flux += np.where(known, share * (stars.aperture - stars.flux), 0)
+    stars.flux += np.where(known, share * (aperture - stars.flux), 0)
     stars.flux_err = np.sqrt(noise2 + share**2 * extra2 + (1 - share) ** 2 * psf2)
 
 

@@ -130,8 +130,8 @@ class Imager:
         self._by_root = bool(_ROOT_GAIN * _aliasing(np.sqrt(core.clip(0))) < _aliasing(core))
         self._psf, self._samples = psf, self._to_interpolate(psf[None])
         # A frame's shift may lie in its PSF.
-        self._shift = peak_offset(psf)
-        peak = self._shift + np.array(psf.shape) // 2
+        self.shift = peak_offset(psf)
+        peak = self.shift + np.array(psf.shape) // 2
         (box,) = ndimage.find_objects((psf != 0).view(np.int8))
         lit = np.array([(part.start, part.stop - 1) for part in box])
         self._whole = np.abs(lit - peak[:, None]).max(axis=1) + self.spread
@@ -144,7 +144,7 @@ class Imager:
 
     def centres(self, position: np.ndarray) -> np.ndarray:
         return np.asarray(
-            np.rint(self.operator.to_frame(self.frame, position)).astype(int) + self._shift
+            np.rint(self.operator.to_frame(self.frame, position)).astype(int) + self.shift
         )
 
     def unit(self, shape: np.ndarray) -> np.ndarray:
@@ -253,7 +253,7 @@ class BlurringImager(Imager):
         across = self.spread * (np.arange(len(cell)) >= len(cell) - 2)
         for place, blur in set(keys) - self._blurred.keys():
             psf = self.operator.psf_at(self.frame, np.add(place, 0.5) * cell)
-            box = centred_box(psf, 2 * (self._whole + np.abs(self._shift)) + 1)
+            box = centred_box(psf, 2 * (self._whole + np.abs(self.shift)) + 1)
             box = ndimage.gaussian_filter(box, np.sqrt(blur) * self.fwhm / FWHM_PER_SIGMA * across)
             self._blurred[place, blur] = self._to_interpolate(box[None])
         return np.concatenate([self._blurred[key] for key in keys])
