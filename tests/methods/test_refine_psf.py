@@ -66,13 +66,17 @@ def test_an_extended_scene_narrows_a_psf_but_not_past_the_truth():
     assert 0.9 < found.max() / TRUE.max() < 1.03
 
 
+def changed(given, waves, aperture):
+    return Pupil(given).changing(given)(waves, aperture)
+
+
 def test_the_pupil_of_an_array_is_changed_as_the_optics_would_be():
     lens = {"wavelength": 0.52, "voxel": (0.25, 0.1, 0.1), "immersion_index": 1.515}
     for found, true in [
-        (Pupil(aberrated_psf(0)).changed(0.07, 1), aberrated_psf(0.07)),
+        (changed(aberrated_psf(0), 0.07, 1), aberrated_psf(0.07)),
         (Pupil(aberrated_psf(-0.05)).changed(0.05, 1), aberrated_psf(0)),
         (
-            Pupil(psf.widefield(na=1.3, shape=31, polarisation=False, **lens)).changed(0, 0.8),
+            changed(psf.widefield(na=1.3, shape=31, polarisation=False, **lens), 0, 0.8),
             psf.widefield(na=1.04, shape=31, polarisation=False, **lens),
         ),
     ]:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import threading
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from functools import cache
@@ -82,13 +82,22 @@ def each(work: Callable[[Any], T], parts: Sequence[Any], elements: int) -> list[
     return results
 
 
-def side_by_side(tasks: Sequence[Iterator[None]], elements: int) -> Iterator[None]:
+def side_by_side(
+    tasks: Sequence[Generator[None, None, T]], elements: int
+) -> Generator[None, None, list[T]]:
     """Step independent `tasks` together. Those on many `elements` use every core by themselves."""
-    running, shared = list(tasks), _SHARED_FROM * (_PAIRED_FROM <= elements < 4 * _SHARED_FROM)
-    while running:
-        ended = each(lambda task: next(task, True), running, shared)
-        running = [task for task, end in zip(running, ended, strict=True) if not end]
+    shared, results = _SHARED_FROM * (_PAIRED_FROM <= elements < 4 * _SHARED_FROM), dict[int, T]()
+
+    def step(number: int) -> None:
+        try:
+            next(tasks[number])
+        except StopIteration as end:
+            results[number] = end.value
+
+    while running := [number for number in range(len(tasks)) if number not in results]:
+        each(step, running, shared)
         yield
+    return [results[number] for number in range(len(tasks))]
 
 
 def _pieces(work: Callable[..., Any], arguments: Sequence[Any]) -> list[Any]:

@@ -90,7 +90,7 @@ def measure_noise(
     sigmas = _HIT_SIGMAS * np.sqrt(
         max(shared.pixel / curve.at(shared.levels)[0], 1) if shared else 1
     )
-    photon = -np.inf
+    photon, of_point = -np.inf, _roughness_of(psf)
     # What is a hit depends on the noise. The limit starts low, and rises until the two agree.
     for _ in range(_MOST_ROUNDS):
         slope, _, error = curve.fit()
@@ -102,7 +102,7 @@ def measure_noise(
             break
         photon, variance_at = surely, np.maximum(curve.line().at(samples[_ROUND]), 1e-300)
         inlier = samples[_EXCESS] <= sigmas * np.sqrt(variance_at) + _HIT_PHOTONS * photon
-        smooth = _is_smooth(samples[_ROUGHNESS], variance_at, photon, psf)
+        smooth = _is_smooth(samples[_ROUGHNESS], variance_at, photon, of_point)
         # Where only sharp sources show the gain, too low a one is safer than none.
         for usable in (inlier & smooth, inlier):
             if usable.sum() >= 8:
@@ -198,15 +198,22 @@ def _is_noiseless(samples: np.ndarray, span: float, rounded: bool) -> bool:
     )
 
 
-def _is_smooth(
-    roughness: np.ndarray, variance: np.ndarray, photon: float, psf: np.ndarray
-) -> np.ndarray:
-    """False for the footprints where a point source could add much to the noise."""
+def _roughness_of(psf: np.ndarray) -> float:
+    """A point source's roughness, over what it adds to the third differences."""
+    if psf.ndim == 3:  # Far from focus it is smooth.
+        psf = psf[psf.max(axis=(1, 2)) > psf.max() / 100]
     axes = range(psf.ndim)[-2:]
     passed, rough = (np.square(_filtered(np.pad(psf, 3), t, axes)).sum() for t in (THIRD, _ROUGH))
+    return float(rough / passed)
+
+
+def _is_smooth(
+    roughness: np.ndarray, variance: np.ndarray, photon: float, of_point: float
+) -> np.ndarray:
+    """False for the footprints where a point source could add much to the noise."""
     usual = max(float(np.median(roughness / variance)), 1)
     by_noise = np.square(2 * np.sqrt(usual * variance) + 2 * photon)
-    return np.asarray(roughness < np.maximum(by_noise, 0.5 * variance * rough / passed))
+    return np.asarray(roughness < np.maximum(by_noise, 0.5 * variance * of_point))
 
 
 def _grouped(samples: np.ndarray, like: NoiseCurve, photon: float, overlap: float) -> NoiseCurve:

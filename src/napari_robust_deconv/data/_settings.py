@@ -16,6 +16,8 @@ from ._bayer import PATTERNS
 Numbers = float | tuple[float, ...]
 #: In `Settings.read_from`: the value was found on the first image of a series.
 FIRST_IMAGE = "the first image"
+#: There, for `refine_psf`: the image has been searched for points of light, in vain.
+NO_POINTS = "the lack of point sources"
 
 
 @dataclass(frozen=True)

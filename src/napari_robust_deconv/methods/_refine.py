@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 from scipy import linalg
@@ -15,7 +16,7 @@ from scipy import linalg
 from ..backend._interpolation import transformed
 from ..data._observation import Observation
 from ..data._result import Steps
-from ..data._settings import Settings
+from ..data._settings import NO_POINTS, Settings
 from ..data._varying_psf import Psf, each_kernel, typical
 from ..data._warnings import collected
 from ..measure._refine import fitted_to_sources
@@ -51,7 +52,9 @@ def _refined(frame: Observation, settings: Settings) -> Work[tuple[Psf, str]]:
     psf, reasons = start, []
     mask = None if frame.mask is None else frame.mask[0]
     level = settings.saturation if isinstance(settings.saturation, float) else None
-    fitted = yield from fitted_to_sources(start, frame.frames[0], mask, level)
+    fitted = None
+    if settings.read_from.get("refine_psf") != NO_POINTS:
+        fitted = yield from fitted_to_sources(start, frame.frames[0], mask, level)
     if fitted is not None and fitted[0] is not start:
         psf = fitted[0]
         reasons.append(f"fitted to {fitted[1]} point sources")
@@ -59,7 +62,7 @@ def _refined(frame: Observation, settings: Settings) -> Work[tuple[Psf, str]]:
         trials = Trials(frame, psf, settings)
         yield from trials.settle()
         if isinstance(psf, np.ndarray) and psf.ndim == 3 and min(psf.shape) >= 5:
-            reasons += yield from _change_pupil(trials, Pupil(psf))
+            reasons += yield from _change_pupil(trials, psf)
         if fitted is None and (yield from _narrow(trials)):
             reasons.append("narrowed until the image could be fitted")
         psf = trials.best.psf
@@ -68,18 +71,22 @@ def _refined(frame: Observation, settings: Settings) -> Work[tuple[Psf, str]]:
     return psf, f"{' and '.join(reasons)}: {change_between(start, psf)}"
 
 
-def _change_pupil(trials: Trials, pupil: Pupil) -> Work[list[str]]:
-    if not pupil.applies:
+def _change_pupil(trials: Trials, psf: np.ndarray) -> Work[list[str]]:
+    if not (pupil := Pupil(psf)).applies:
         return []
-    waves = yield from _aberration(trials, lambda a: pupil.changed(a, 1))
+    changed = pupil.changing(typical(trials.within_reach(psf)))
+    waves = yield from _aberration(trials, lambda a: changed(a, 1))
     # Steep rays are lost in the lens and the sample, and with them some of the haze.
-    series = (pupil.changed(waves, share) for share in _APERTURES)
+    series = (changed(waves, share) for share in _APERTURES)
     steps = yield from trials.follow(lambda _: next(series), len(_APERTURES))
     aperture = _APERTURES[len(steps) - 1] if steps and (yield from trials.adopts(steps[-1])) else 1
     if aperture < 1 and not waves:
-        waves = yield from _aberration(trials, lambda a: pupil.changed(a, aperture))
+        waves = yield from _aberration(trials, lambda a: changed(a, aperture))
     reasons = [f"given {waves:+.3f} waves RMS of spherical aberration"] * bool(waves)
-    return reasons + [f"cut to {aperture:.0%} of its aperture"] * (aperture < 1)
+    reasons += [f"cut to {aperture:.0%} of its aperture"] * (aperture < 1)
+    if reasons:
+        trials.best = replace(trials.best, psf=pupil.changing(psf)(waves, aperture))
+    return reasons
 
 
 def _aberration(trials: Trials, aberrated: Callable[[float], np.ndarray]) -> Work[float]:
@@ -87,9 +94,8 @@ def _aberration(trials: Trials, aberrated: Callable[[float], np.ndarray]) -> Wor
     waves, trial = 0.0, trials.best
     # The scene has been shaped by the PSF that it started with, so each pass stops a little short.
     for step, rounds in ((_WAVES, 1), (_WAVES / 4, 2), (_WAVES / 8, 2)):
-        tried = {0: (yield from trials.fit(trial.psf, trial, rounds))}
-        for k in (-1, 1):
-            tried[k] = yield from trials.fit(aberrated(waves + k * step), trial, rounds)
+        psfs = [aberrated(waves - step), trial.psf, aberrated(waves + step)]
+        tried = dict(enumerate((yield from trials.fit_each(psfs, trial, rounds)), -1))
         while (k := min(tried, key=lambda k: tried[k].structure)) in (min(tried), max(tried)):
             further = k + int(np.sign(k))
             if abs(waves + further * step) > _MOST_WAVES:

@@ -45,10 +45,11 @@ def supported_resolution(
     level += np.average(image, weights=np.square(image) + np.finfo(float).tiny ** 0.5)
     variance = Camera.of(noise).variance(level) / len(calibration.psfs)
     axes = [np.arange(n) / (2 * n) for n in image.shape]
-    gain = psf / psf.sum()
+    gain = (psf / psf.sum()).astype(np.float32)
     for f in axes:
-        gain = np.tensordot(gain, np.exp(-2j * np.pi * np.outer(np.arange(len(gain)), f)), (0, 0))
-    gain = np.abs(gain).astype(np.float32)
+        waves = np.exp(-2j * np.pi * np.outer(np.arange(len(gain)), f))
+        gain = np.tensordot(gain, waves.astype(np.complex64), (0, 0))
+    gain = np.abs(gain)
     # That of the Gaussian with H's bandwidth, since a speckled PSF has no clear half maximum.
     spreads = [np.average(np.broadcast_to(f**2, gain.shape), None, gain**2) for f in np.ix_(*axes)]
     fwhm = FWHM_PER_SIGMA / (np.pi * np.sqrt(8 * np.maximum(spreads, 1e-6)))

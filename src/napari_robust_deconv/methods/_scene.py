@@ -66,23 +66,29 @@ def tune(
     plane = settings.method == "auto" and len(observation.space) < 3
     if lam is not None and not plane:
         return Tuning(lam)
-    shape = tuning_shape(observation.space, calibration)
-    if shape != observation.space:
-        finish = False
-        region = around(calibration.busiest[0], shape, observation.space)
-        windows = calibration.windows(region, observation.space)
-        observation, calibration = observation.crop(*windows), calibration.crop(*windows)
-        settings = replace(settings, boundary="open")
-    fit = _new_fit(observation, settings, calibration, lists_all=finish)
-    yield from _without_snapshots(fit.prepare((0, 0.3)))
-    if lam is None:
-        lam = yield from _without_snapshots(fit.choose_lam((0.3, 1)))
+    finish &= tuning_shape(observation.space, calibration) == observation.space
+    fit, lam = yield from _fit_of_patch(observation, settings, calibration, finish)
     # A stack's last steps are slow, and do not change its resolution.
     ends = finish or plane
     result = (yield from _without_snapshots(fit.fit(lam, (1, 1)))) if ends else fit.result()
     widths = supported_resolution(result.image, result._points, calibration)
     kept = replace(result, ffts=0) if finish else None
     return Tuning(lam, fit.gcv, fit.problem.blur.grid.ffts, kept, widths)
+
+
+def _fit_of_patch(
+    observation: Observation, settings: Settings, calibration: Calibration, lists_all: bool = False
+) -> Steps[tuple[Fit, float]]:
+    """That of the busiest patch, as far as the choice of lambda; and that lambda."""
+    lam, shape = _given_lam(settings), tuning_shape(observation.space, calibration)
+    if shape != observation.space:
+        region = around(calibration.busiest[0], shape, observation.space)
+        windows = calibration.windows(region, observation.space)
+        observation, calibration = observation.crop(*windows), calibration.crop(*windows)
+        settings = replace(settings, boundary="open")
+    fit = _new_fit(observation, settings, calibration, lists_all)
+    yield from _without_snapshots(fit.prepare((0, 0.3)))
+    return fit, (yield from _without_snapshots(fit.choose_lam((0.3, 1)))) if lam is None else lam
 
 
 def _without_snapshots(steps: Steps[T]) -> Steps[T]:
@@ -111,8 +117,11 @@ def restore(
     space = observation.space
     if lam is None and tuning is None and tuning_shape(space, calibration) != space:
         done = 0.2
-        tuning = yield from within(tune(observation, settings, calibration), 0, done)
-        earlier_ffts = tuning.ffts
+        patch, chosen = yield from within(
+            _fit_of_patch(observation, settings, calibration), 0, done
+        )
+        tuning, earlier_ffts = Tuning(chosen, patch.gcv), patch.problem.blur.grid.ffts
+        del patch
     memo = {} if memo is None else memo
     key = f"{settings.method} {settings.boundary} {settings.beta} {calibration.psf_error}"
     fit = memo.get(key)

@@ -6,7 +6,7 @@ residuals. Their plain χ² would favour a narrow PSF, which lets the scene foll
 
 from __future__ import annotations
 
-from collections.abc import Callable, Generator
+from collections.abc import Callable, Generator, Sequence
 from dataclasses import dataclass, replace
 from typing import TypeVar
 
@@ -14,6 +14,7 @@ import numpy as np
 from scipy import ndimage
 
 from ..backend._filters import smoothed
+from ..backend._parallel import side_by_side
 from ..calibration._calibrate import calibrate
 from ..data._observation import Observation
 from ..data._regions import around, patch_shape
@@ -37,7 +38,7 @@ from ._start import median_scene
 T = TypeVar("T")
 Work = Generator[None, None, T]
 
-_PATCH_PIXELS = {2: 256**2, 3: 48**3}
+_PATCH_PIXELS = {2: 256**2, 3: 40**3}
 #: A PSF is cut to this size. The scene and its border take up the haze from further off.
 _LARGEST = {2: (129, 129), 3: (49, 65, 65)}
 _LAM, _STEPS = 0.004, 20
@@ -113,6 +114,10 @@ class Trials:
         # A Gaussian of σ = 1 leaves 1 / 2√π of white noise's variance, on each axis.
         structure = float(np.square(smooth).sum()) * (4 * np.pi) ** (r.ndim / 2) / count
         return Trial(psf, descent.u, m, structure, float(np.square(r).sum()) / count)
+
+    def fit_each(self, psfs: Sequence[Psf], start: Trial, rounds: int) -> Work[list[Trial]]:
+        works = [self.fit(psf, start, rounds) for psf in psfs]
+        return (yield from side_by_side(works, start.u.size))
 
     def settle(self) -> Work[None]:
         self.best = yield from self.fit(self.best.psf, self.best)

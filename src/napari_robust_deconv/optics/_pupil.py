@@ -11,12 +11,13 @@ p is 1 for a widefield and 2 for a confocal. The PSF then changes as the model d
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import cache
 
 import numpy as np
 from scipy import optimize, special
 
-from ._grid import centred_box, offsets
+from ._grid import centred_box, normalised, offsets, pixel_offsets
 from ._profile import widths
 from ._radial import pixel_means, table_radii
 
@@ -24,24 +25,34 @@ from ._radial import pixel_means, table_radii
 _WORST_MISFIT = 0.4
 
 
+_gauss_legendre = cache(special.roots_legendre)
+
+
 class _Model:
+    """M in planes of `shape`, once for each distance of a pixel from the axis."""
+
     def __init__(self, shape: Sequence[int], fwhm: float) -> None:
         self.shape, self._z = tuple(shape), offsets(shape[0])
         self._radii = table_radii(shape[1:], (1, 1), fwhm / 12)
-        self._means = pixel_means(shape[1:], (1, 1), self._radii, fwhm)
+        distances = np.square(pixel_offsets(shape[1:])).sum(axis=0)
+        _, some, self.ring, self.counts = np.unique(distances, True, True, True)
+        self._means = pixel_means(shape[1:], (1, 1), self._radii, fwhm)[some]
 
     def __call__(self, parameters: np.ndarray, c: float = 1.0) -> np.ndarray:
         f, g, s, z0, a, p, q = parameters
         turns = f * self._radii[-1] + g * len(self._z)
-        nodes, weights = special.roots_legendre(32 * math.ceil(1 + turns / 8))
+        nodes, weights = _gauss_legendre(32 * math.ceil(1 + turns / 8))
         rho = c * (nodes + 1) / 2
         cosine = np.sqrt(1 - (s * rho) ** 2)
         defocus = (1 - cosine) / (1 - math.sqrt(1 - s**2))
         waves = a * 5**0.5 * (6 * rho**4 - 6 * rho**2 + 1) - np.outer(self._z - z0, g * defocus)
         rings = special.j0(2 * np.pi * f * np.outer(rho, self._radii))
-        table = np.abs((weights * rho * cosine**-q * np.exp(2j * np.pi * waves)) @ rings) ** (2 * p)
-        model = (self._means @ table.T).T.reshape(self.shape)
-        return np.asarray(model / model[len(model) // 2].sum())
+        pupil = weights * rho * cosine**-q * np.exp(2j * np.pi * waves)
+        model = (self._means @ ((pupil.real @ rings) ** 2 + (pupil.imag @ rings) ** 2).T ** p).T
+        return np.asarray(model / (model[len(model) // 2] @ self.counts))
+
+    def on_pixels(self, rings: np.ndarray) -> np.ndarray:
+        return np.asarray(rings.astype(np.float32)[:, self.ring].reshape(self.shape))
 
 
 class Pupil:
@@ -53,10 +64,12 @@ class Pupil:
         box = np.minimum(2 * np.ceil(reach).astype(int) + 1, psf.shape)
         # In square roots, for it is the faint cone that shows the steepest rays.
         core, small = np.sqrt(centred_box(psf, tuple(box)) / psf.max()), _Model(box.tolist(), fwhm)
+        root = np.sqrt(small.counts)
+        rings = np.ravel([np.bincount(small.ring, plane.ravel()) / root for plane in core])
 
         def misfit(parameters: np.ndarray) -> np.ndarray:
-            model = np.sqrt(small(parameters))
-            return np.asarray(model * np.vdot(model, core) / np.vdot(model, model) - core).ravel()
+            model = np.ravel(np.sqrt(small(parameters)) * root)
+            return np.asarray(model * (model @ rings) / (model @ model) - rings)
 
         f, g = 0.51 / fwhm, 0.89 / axes[0]
         bounds = (
@@ -64,22 +77,29 @@ class Pupil:
             [3 * f, 3 * g, 0.97, axes[0], 0.3, 2, 0.6],
         )
         fits = [
-            optimize.least_squares(misfit, [f, g, 0.8, 0, a, 1.2, 0.2], bounds=bounds, max_nfev=25)
+            optimize.least_squares(misfit, [f, g, 0.8, 0, a, 1.2, 0.2], bounds=bounds, ftol=1e-2)
             for a in (-0.03, 0.03)
         ]
         best = min(fits, key=lambda fit: fit.cost)
+        explained = (rings @ rings - best.fun @ best.fun) / np.square(core).sum()
         #: Whether the PSF is enough like a microscope's for this to mean anything.
-        self.applies = bool(np.linalg.norm(best.fun) < _WORST_MISFIT * np.linalg.norm(core))
-        self._psf, self._parameters, self._model = psf, best.x, _Model(psf.shape, fwhm)
-        self._plain = self._model(best.x)
-        # Plane by plane, for what the model lacks: a pinhole's leak, or a light sheet's profile.
-        self._scale = (psf.sum(axis=(1, 2)) / self._plain.sum(axis=(1, 2)))[:, None, None]
+        self.applies = bool(1 - explained < _WORST_MISFIT**2)
+        self._parameters, self._fwhm = best.x, fwhm
 
-    def changed(self, waves: float, aperture: float) -> np.ndarray:
-        """The PSF with that much more spherical aberration, through that share of its aperture."""
-        parameters = self._parameters.copy()
-        parameters[4] += waves
-        psf = np.maximum(
-            self._psf + self._scale * (self._model(parameters, aperture) - self._plain), 0
-        )
-        return np.asarray(psf / psf.sum())
+    def changing(self, psf: np.ndarray) -> Callable[[float, float], np.ndarray]:
+        """From more waves of spherical aberration and a share of the aperture, to `psf` with them.
+
+        `psf` is the modelled one, or its middle.
+        """
+        model = _Model(psf.shape, self._fwhm)
+        plain = model(self._parameters)
+        # Plane by plane, for what the model lacks: a pinhole's leak, or a light sheet's profile.
+        scale = (psf.sum(axis=(1, 2)) / (plain @ model.counts))[:, None]
+
+        def changed(waves: float, aperture: float) -> np.ndarray:
+            parameters = self._parameters.copy()
+            parameters[4] += waves
+            change = model.on_pixels(scale * (model(parameters, aperture) - plain))
+            return normalised(np.maximum(psf + change, 0))
+
+        return changed

@@ -13,10 +13,11 @@ from ..data._axes import SPACE, checked_axes, count_of, guessed_axes, of_channel
 from ..data._dataset import DataSet
 from ..data._observation import Region
 from ..data._result import each
-from ..data._settings import Settings
+from ..data._settings import NO_POINTS, Settings
 from ..data._varying_psf import if_varying, typical
 from ..data._warp import Warp
 from ..io._image_file import ImageFile
+from ._auto_psf import NOT_MEASURED
 from ._bayer import as_colours, for_each_colour, in_green, is_raw, with_pattern
 from ._following import Reference
 from ._headers import channel_count, stored_shape, with_header_values
@@ -290,7 +291,11 @@ def _suited(settings: Settings, psfs: list[MatchedPsf]) -> Settings:
     if settings.psf_error is None and (error := max(psf.error for psf in psfs)):
         read_from = {**settings.read_from, "psf_error": "the stars"}
         settings = replace(settings, psf_error=error, read_from=read_from)
-    return replace(settings, refine_psf=True) if any(psf.calculated for psf in psfs) else settings
+    if not any(psf.calculated for psf in psfs):
+        return settings
+    searched = not settings.refine_psf and all(NOT_MEASURED in p.name or p.idle for p in psfs)
+    read_from = {**settings.read_from, **dict.fromkeys(["refine_psf"] * searched, NO_POINTS)}
+    return replace(settings, refine_psf=True, read_from=read_from)
 
 
 def _with_own_variance(request: Request, frames: list[ImageFile]) -> Request:
