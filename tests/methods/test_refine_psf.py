@@ -74,7 +74,7 @@ def test_the_pupil_of_an_array_is_changed_as_the_optics_would_be():
     lens = {"wavelength": 0.52, "voxel": (0.25, 0.1, 0.1), "immersion_index": 1.515}
     for found, true in [
         (changed(aberrated_psf(0), 0.07, 1), aberrated_psf(0.07)),
-        (Pupil(aberrated_psf(-0.05)).changed(0.05, 1), aberrated_psf(0)),
+        (changed(aberrated_psf(-0.05), 0.05, 1), aberrated_psf(0)),
         (
             changed(psf.widefield(na=1.3, shape=31, polarisation=False, **lens), 0, 0.8),
             psf.widefield(na=1.04, shape=31, polarisation=False, **lens),

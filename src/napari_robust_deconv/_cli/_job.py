@@ -106,7 +106,7 @@ def _run(jobs: Jobs, names: list[str], output: Path) -> Outcome:
         advised=bool(advice),
         catalogue=run.so_far().sources if arguments.catalogue else None,
         carried=carried(settings, run.so_far()) if follows else None,
-        at_once=run.at_once,
+        at_once=run.last_plan.at_once() if run.last_plan else 1,
     )
 
 

@@ -87,7 +87,7 @@ def _of_three(array: np.ndarray, axis: int, reach: int, combine: Combine) -> np.
     flat, inner = array.reshape(-1), out.reshape(-1)[shift:-shift]
     before, own, after = flat[: -2 * shift], flat[shift:-shift], flat[2 * shift :]
     in_pieces(combine, inner, before, own, after)
-    lines, ends = np.moveaxis(array, axis, 0), np.moveaxis(out, axis, 0)
+    lines, ends = array.swapaxes(axis, 0), out.swapaxes(axis, 0)
     for own, end in (lines, ends), (lines[::-1], ends[::-1]):
         combine(end[:reach], own[reach:0:-1], own[:reach], own[reach : 2 * reach])
     return out

@@ -102,9 +102,10 @@ def side_by_side(
 
 def _pieces(work: Callable[..., Any], arguments: Sequence[Any]) -> list[Any]:
     size = arguments[0].size
-    count = 1 if size <= _PIECE else 2 * -(-size // (2 * _PIECE))
-    step = max(-(-size // count), 1)
-    starts = range(0, size or 1, step)
+    if size <= _PIECE:
+        return [work(*(a.reshape(-1) if isinstance(a, np.ndarray) else a for a in arguments))]
+    step = -(-size // (2 * -(-size // (2 * _PIECE))))
+    starts = range(0, size, step)
 
     def cut(argument: Any) -> list[Any]:
         if not isinstance(argument, np.ndarray):

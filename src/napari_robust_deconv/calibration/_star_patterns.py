@@ -12,6 +12,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import lstsq
 from scipy.spatial import KDTree
 
 from ..data._warp import Warp, in_box, polynomials
@@ -41,6 +42,8 @@ class StarMatch:
     score: float
     #: So many agree that it cannot be chance.
     certain: bool
+    #: The number of stars where the frames overlap, in the one that has fewer.
+    seen: int
 
 
 def match_stars(
@@ -54,7 +57,7 @@ def match_stars(
         return None
     pairing = _Pairing(first, other, boxes)
     best = pairing.fitted(max([start, *_shifts(first, other, start)], key=pairing.count))
-    if best is None or best.score < 0.6 * min(len(first), len(other)):
+    if best is None or not best.certain or best.score < 0.6 * best.seen:
         suggestions = sorted(_suggestions(first, other, start), key=pairing.count, reverse=True)
         needed = 1.3 * best.score + 0.4 if best else 0
         for warp in suggestions[:_FITTED]:
@@ -117,7 +120,7 @@ class _Pairing:
         # Unlike fluxes in the same places are another scene on a regular pattern.
         coinciding = np.sum(self._tree.query(placed)[0] < 1)
         certain = score > max(6, 0.2 * seen) and len(i) > 0.6 * coinciding
-        return StarMatch(warp, throughput, score, bool(certain))
+        return StarMatch(warp, throughput, score, bool(certain), int(seen))
 
 
 def _simplest(points: np.ndarray, moves: np.ndarray, errors: np.ndarray) -> Correction:
@@ -142,7 +145,7 @@ def _simplest(points: np.ndarray, moves: np.ndarray, errors: np.ndarray) -> Corr
         weight = 1 / errors
         for _ in range(4):
             rows = (A * weight[:, None, None]).reshape(-1, terms)
-            solution = np.linalg.lstsq(rows, (moves * weight[:, None]).ravel())[0]
+            solution = lstsq(rows, (moves * weight[:, None]).ravel(), lapack_driver="gelsy")[0]
             z = np.linalg.norm(moves - A @ solution, axis=1) / errors
             # The median distance of a normal pair is 1.18, and the fit has used up some of it.
             scatter = max(np.median(z) / 1.18 / (1 - terms / (2 * count)), 1)

@@ -45,19 +45,13 @@ def middle(space: tuple[int, ...], pixels: int) -> Region:
     return tuple(slice((n - s) // 2, (n - s) // 2 + s) for n, s in zip(space, sides, strict=True))
 
 
-def corners(space: tuple[int, ...], pixels: int) -> list[Region]:
-    """A box of about `pixels` in each corner of the last two axes."""
-    shape, depth = patch_shape(space, pixels), [n // 2 for n in space[:-2]]
-    ends = itertools.product(*((0, n) for n in space[-2:]))
-    return [around((*depth, *end), shape, space) for end in ends]
-
-
 def spread(space: tuple[int, ...], pixels: int) -> list[Region]:
     """The whole scene if it has at most `pixels`; else that many, in boxes spread over it."""
     if np.prod(space) <= pixels:
         return [tuple(slice(0, n) for n in space)]
-    shape = patch_shape(space, pixels // 9)
+    count = min(max(pixels // 70**2, 1), 9)
+    shape = patch_shape(space, pixels // count)
     # Steps of irrational size scatter the boxes evenly over any number of axes.
     steps = np.array([0.618034, 0.414214, 0.732051])[: len(space)]
-    centres = ((0.5 + i * steps) % 1 * space for i in range(9))
+    centres = ((0.5 + i * steps) % 1 * space for i in range(count))
     return [around(tuple(centre.astype(int).tolist()), shape, space) for centre in centres]

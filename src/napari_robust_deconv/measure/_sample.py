@@ -18,7 +18,7 @@ from ._wings import Smooth
 _CROWDED = 2  # neighbours within three FWHM
 _CLUTTERED = 0.005  # the background's unevenness, as a share of a source's height
 #: The most sources to stack, and the least signal-to-noise ratio of one, as a share of the best.
-_MOST_SOURCES, _FAINTEST = 30, 0.03
+_MOST_SOURCES, _FAINTEST = 20, 0.03
 _MOST_STAMP_PIXELS = 2**22
 _ALTERNATIVES = (
     "Mark sources yourself (points), measure from another image taken with the same optics, "

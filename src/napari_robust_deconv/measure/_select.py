@@ -28,7 +28,7 @@ Rejected = dict[str, np.ndarray]
 
 _LEAST_SNR, _RINGS = 10.0, 0.1
 #: More sources would be fainter, and add little.
-_ENOUGH = 60
+_ENOUGH = 48
 #: Detectors bend before they clip, and flat-fielding moves the level.
 _NEAR_SATURATION = 0.9
 #: In pixels: spots narrower than the first may be hits even if alike; below the second they are.

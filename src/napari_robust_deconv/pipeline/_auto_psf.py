@@ -32,7 +32,7 @@ LEFT_ALONE = "none; left unchanged"
 _BORROWED = 0.15
 #: The relative RMS change of a PSF over the field, from which following it pays: that is
 #: several times as slow, and the fit allows for some error anyway.
-_WORTH_VARYING = 0.07
+_WORTH_VARYING = 0.08
 #: No objective blurs a point over this many µm and pixels at once.
 _WIDEST_MICRONS, _WIDEST_PIXELS = 2.0, 3.5
 

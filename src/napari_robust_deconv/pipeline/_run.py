@@ -115,8 +115,8 @@ class Run:
         self._tiles = [(scene, core) for scene in (cutout.memos if cutout else dataset.scenes)]
         self._channels = list(dict.fromkeys(scene.channel for scene, _ in self._tiles))
         self._result: Result | None = None
-        #: How many runs like this one the machine has room for, in processes of their own.
-        self.at_once = 1
+        #: Once the image has been calibrated.
+        self.last_plan: Plan | None = None
         #: How well each scene was fitted, once the run has ended.
         self.evidence: dict[Scene, Evidence] = {}
 
@@ -219,7 +219,7 @@ class Run:
             layouts = (known.layout for known in self._calibrations.values())
             warps = [warp for layout in layouts if layout for warp in layout.warps]
             plan = make_plan(dataset, psfs, self._limits, store.core if store else None, warps)
-            self.at_once = plan.at_once()
+            self.last_plan = plan
             self._tiles = [(scene, core) for scene in dataset.scenes for core in plan.cores()]
             # A tile that is all of its channel chooses lambda on the way, which costs less.
             start = CALIBRATED

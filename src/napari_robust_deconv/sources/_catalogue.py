@@ -30,6 +30,7 @@ def make_catalogue(
     if fit.idle or not whole:
         return as_points(fit.stars, fit.stars, fit, gain)
     sized = (_across(fit.stars.shape) > METHOD.sized) & (fit.stars.zoom == 1)
+    sized &= fit.stars.pinned | (fit.given is None)
     resolved = ResolvedFit(fit, sized)
     yield from resolved.list_them()
     stars, others, counts = fit.stars[np.arange(len(sized))], resolved.stars, resolved.counts
@@ -37,9 +38,13 @@ def make_catalogue(
     variance = np.maximum(counts.base + resolved.light, seen)
     apertures = Apertures(counts.data - counts.base - resolved.light, variance, fit.w)
     misfit = max(fit.usual_misfit, 0 if fit.well_sampled else METHOD.aliased_misfit)
-    stars.aperture, stars.aperture_err = apertures.measure(stars, fit.imagers)
-    flux, error = apertures.of_points(stars, fit.imagers)
-    _allow_for_the_psf(stars, flux, error, misfit)
+    # Beside given sources, only the bright ones matter: they show the curve of growth.
+    wanted = stars.pinned | (stars.strength > METHOD.shows_psf_error) | (fit.given is None)
+    points = stars[wanted]
+    points.aperture, points.aperture_err = apertures.measure(points, fit.imagers)
+    flux, error = apertures.of_points(points, fit.imagers)
+    _allow_for_the_psf(points, flux, error, misfit)
+    stars[wanted] = points
     others.aperture, others.aperture_err = apertures.measure(others, resolved.imagers)
     _allow_for_the_psf(others, others.aperture, others.aperture_err, misfit)
     stars[np.flatnonzero(sized)], others = others[: sized.sum()], others[sized.sum() :]

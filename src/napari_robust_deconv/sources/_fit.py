@@ -29,7 +29,7 @@ from ._step import CLOSEST, GIVEN_WITHIN, Stepper, stamp_radius
 
 Work = Generator[None, None, None]
 
-_ROUNDS, _STEPS = 6, 5
+_ROUNDS, _STEPS = 6, 6
 #: A source has settled when a step changes it by less than its noise, or than this share.
 _SETTLED = 0.003
 
@@ -216,10 +216,8 @@ class SourceFit:
         return above_level(self.counts, self.light, self.w, self.fwhm, self._under)
 
     def _near(self, position: np.ndarray, others: np.ndarray, fwhms: float) -> np.ndarray:
-        distance = KDTree(others / self.fwhm).query(
-            position / self.fwhm, distance_upper_bound=fwhms
-        )
-        return np.asarray(np.isfinite(distance[0]))
+        tree = KDTree(others / self.fwhm, balanced_tree=False)
+        return np.asarray(tree.query(position / self.fwhm, distance_upper_bound=fwhms)[0] < np.inf)
 
     def _add(self, new: Stars, unsettled: np.ndarray) -> Work:
         known = np.concatenate([self.stars.position, self.refused])
@@ -236,10 +234,11 @@ class SourceFit:
         stepper, may_split = self._stepper(), 2
         while len(changed):
             yield from self._settle(stepper, self._near(self.stars.position, changed, 2), _STEPS)
-            gone, halves = self._split() if may_split else (None, self.stars[:0])
+            shapes = Shapes(self.stars, self.fwhm)
+            gone, halves = self._split(shapes) if may_split else (None, self.stars[:0])
             may_split = may_split - 1 if len(halves) else 0
             if gone is None or not len(halves):
-                gone = self._prune()
+                gone = self._prune(shapes)
             stepper.exchange(self.stars[gone], halves)
             changed, self.stars = self.stars.position[gone], self.stars[~gone] + halves
         self._redraw()
@@ -264,29 +263,34 @@ class SourceFit:
 
     def _settle(self, stepper: Stepper, unsettled: np.ndarray, steps: int) -> Work:
         """Step the sources until they rest."""
-        stars = self.stars
-        crowded = np.flatnonzero(stepper.crowded(stars))
+        if not unsettled.any():
+            return
+        stars, tree = self.stars, KDTree(self.stars.position / self.fwhm, balanced_tree=False)
+        crowded = stepper.crowded(stars, tree)
         for step in range(steps):
-            if unsettled[crowded].any():
+            if (unsettled & crowded).any():
                 solved = stepper.solve_fluxes(stars[crowded])
                 stepper.exchange(stars[crowded], solved)
                 stars[crowded] = solved
-            which = np.setdiff1d(np.flatnonzero(unsettled), crowded)
-            if not len(which):
+            if not len(which := np.flatnonzero(unsettled & ~crowded)):
                 break
-            if step < 2:
+            if step == 0 or 2 * len(which) > len(stars):
                 shapes = Shapes(stars, self.fwhm)
-            old, new = stars[which], self._stepped(stepper, which, shapes)
+            old, new = stars[which], self._stepped(stepper, which, tree, shapes)
             stepper.exchange(old, new)
+            new.judged = False
             stars[which] = new
             change = np.abs(1 - old.flux / (new.flux + 1e-30))
             change += np.linalg.norm((new.position - old.position) / self.fwhm, axis=1)
-            restless = (change * np.abs(new.strength) > 1) & (change > _SETTLED)
-            unsettled = self._near(stars.position, new.position[restless], 1.5)
+            # Some flip between two models for ever, so each step asks for more.
+            restless = (change * np.abs(new.strength) > max(step, 1)) & (change > _SETTLED)
+            near = tree.query_ball_point(tree.data[which[restless]], 1.5)
+            unsettled = np.zeros(len(stars), bool)
+            unsettled[[n for group in near for n in group]] = True
             yield
 
-    def _stepped(self, stepper: Stepper, which: np.ndarray, shapes: Shapes) -> Stars:
-        return stepper.step(self.stars, which, shapes.usual(which))
+    def _stepped(self, stepper: Stepper, which: np.ndarray, tree: KDTree, shapes: Shapes) -> Stars:
+        return stepper.step(self.stars, which, tree, shapes.usual(self.stars.position[which]))
 
     def draw(self, stars: Stars, frames: np.ndarray) -> None:
         """Add their light to `frames`."""
@@ -302,11 +306,12 @@ class SourceFit:
         self.light.fill(0)
         self.draw(self.stars, self.light)
 
-    def _split(self) -> tuple[np.ndarray, Stars]:
+    def _split(self, shapes: Shapes) -> tuple[np.ndarray, Stars]:
         """Which sources look like close pairs, and the two to try in place of each."""
         stars = self.stars
-        long, half = Shapes(stars, self.fwhm).like_pairs()
-        long &= ~stars.pinned & (stars.zoom == 1) & ~self._near(stars.position, self._tried, 0.3)
+        long, half = shapes.like_pairs()
+        long &= ~stars.pinned & (stars.zoom == 1)
+        long[long] = ~self._near(stars.position[long], self._tried, 0.3)
         half = half[long] * self.fwhm / FWHM_PER_SIGMA
         self._tried = np.concatenate([self._tried, stars.position[long]])
         ends = np.concatenate([stars.position[long] + half, stars.position[long] - half])
@@ -314,9 +319,9 @@ class SourceFit:
         halves.spike = np.tile(stars.spike[long], 2)
         return long, halves
 
-    def _prune(self) -> np.ndarray:
+    def _prune(self, shapes: Shapes) -> np.ndarray:
         """Which sources are not significant, or not points."""
-        stars, shapes = self.stars, Shapes(self.stars, self.fwhm)
+        stars = self.stars
         least = np.maximum(self._least, METHOD.significant + 0.6 * stars.uneven)
         faint = ~(stars.significance > least) | ~on_image(stars.position, self._space)
         pairs = KDTree(stars.position / self.fwhm).query_pairs(1.0, output_type="ndarray")
@@ -331,5 +336,6 @@ class SourceFit:
         gone = (faint | shapes.too_broad | shapes.too_narrow) & ~stars.pinned
         # A source is judged again once a doubtful neighbour, which shared its light, has gone.
         gone[stronger[faint[weaker] & gone[weaker]]] = False
+        stars.judged = ~(shapes.too_broad | shapes.too_narrow)
         self.refused = np.concatenate([self.refused, stars.position[gone]])
         return np.asarray(gone)

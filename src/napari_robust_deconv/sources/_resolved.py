@@ -49,10 +49,10 @@ class ResolvedFit(SourceFit):
                 break
         yield from self._add(self.stars[:0], np.isinf(self.stars.flux_err))
 
-    def _stepped(self, stepper: Stepper, which: np.ndarray, shapes: Shapes) -> Stars:
+    def _stepped(self, stepper: Stepper, which: np.ndarray, tree: KDTree, shapes: Shapes) -> Stars:
         """A size beyond what a shape can describe goes into the `blur`."""
         across = np.diag(np.arange(len(self.fwhm)) >= len(self.fwhm) - 2)
-        stars = stepper.step(self.stars, which, np.zeros((len(which), *across.shape)))
+        stars = stepper.step(self.stars, which, tree, np.zeros((len(which), *across.shape)))
         more = _BLUR_STEP * np.fix(1.5 * stars.shape[:, across].mean(axis=1) / _BLUR_STEP)
         more = np.clip(more, -stars.blur, _MOST_BLUR - stars.blur)
         stars.blur += more
@@ -60,10 +60,10 @@ class ResolvedFit(SourceFit):
         stars.own_shape -= more[:, None, None] * across
         return stars
 
-    def _split(self) -> tuple[np.ndarray, Stars]:
+    def _split(self, shapes: Shapes) -> tuple[np.ndarray, Stars]:
         return np.zeros(len(self.stars), bool), self.stars[:0]
 
-    def _prune(self) -> np.ndarray:
+    def _prune(self, shapes: Shapes) -> np.ndarray:
         stars = self.stars
         spreads = 1 + stars.blur + np.linalg.eigvalsh(stars.own_shape[:, -2:, -2:]).T
         error = np.einsum("sii->si", stars.shape_err[:, -2:, -2:]).mean(axis=1)

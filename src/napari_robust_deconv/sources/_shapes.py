@@ -53,28 +53,30 @@ class Shapes:
     """The shapes of `stars` against those of their peers, under a PSF of `fwhm`."""
 
     def __init__(self, stars: Stars, fwhm: np.ndarray) -> None:
-        self.stars, self._fwhm, shapes = stars, fwhm, stars.own_shape
-        broadest = np.diag(_BROADEST + _UNSEEN_SIZE / np.square(fwhm / FWHM_PER_SIGMA))
-        # Small, well measured, and no core of something larger.
-        compact = np.linalg.eigvalsh(shapes - broadest)[:, -1] < 0
-        compact &= _diagonal(stars.shape_err).max(axis=1) < WELL_MEASURED
-        compact &= (np.abs(stars.pedestal) < METHOD.pedestal) & (stars.misfit < METHOD.pedestal)
-        plain = (stars.zoom == 1) & (_diagonal(shapes).min(axis=1) > NARROWEST)
-        self._peers = stars[compact & plain]
-        self._tree = KDTree(self._peers.position / fwhm)
-        self._doubtful = stars.uneven & ~stars.spike
+        self.stars, self._fwhm = stars, fwhm
 
-    def usual(self, which: np.ndarray) -> np.ndarray:
-        """Those stars' shapes unless they show others: their peers' where they agree, else zero."""
-        return self._of_peers(self.stars.position[which])[0]
+    @cached_property
+    def _peers(self) -> tuple[Stars, KDTree]:
+        """Those that are small, well measured, and no core of something larger."""
+        stars = self.stars
+        clear = (_diagonal(stars.shape_err).max(axis=1) < WELL_MEASURED) & (stars.zoom == 1)
+        clear &= (np.abs(stars.pedestal) < METHOD.pedestal) & (stars.misfit < METHOD.pedestal)
+        peers = stars[clear & (_diagonal(stars.own_shape).min(axis=1) > NARROWEST)]
+        broadest = np.diag(_BROADEST + _UNSEEN_SIZE / np.square(self._fwhm / FWHM_PER_SIGMA))
+        peers = peers[np.linalg.eigvalsh(peers.own_shape - broadest)[:, -1] < 0]
+        return peers, KDTree(peers.position / self._fwhm, balanced_tree=False)
+
+    def usual(self, position: np.ndarray) -> np.ndarray:
+        """A star's shape there unless it shows another: its peers' if they agree, else zero."""
+        return self._of_peers(position)[0]
 
     def _of_peers(self, position: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The usual shape at each `position`, and the one that a point there may have."""
-        peers, ndim = self._peers, len(self._fwhm)
+        (peers, tree), ndim = self._peers, len(self._fwhm)
         if len(peers) < 3:
             return (nothing := np.zeros((len(position), ndim, ndim))), nothing
         near, few = (
-            self._tree.query(position / self._fwhm, min(_PEERS, len(peers)))[1],
+            tree.query(position / self._fwhm, min(_PEERS, len(peers)))[1],
             len(peers) < 7,
         )
         typical, z = _consensus(peers.own_shape[near], peers.shape_err[near], few)
@@ -84,17 +86,22 @@ class Shapes:
 
     @cached_property
     def _long_axis(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Of each shape beyond its peers': the eigenvalues, the last one's direction and error."""
-        typical = self._of_peers(self.stars.position)[1]
-        values, vectors = np.linalg.eigh(self.stars.own_shape - typical)
-        direction = vectors[..., -1]
+        """Of each shape beyond its peers': the eigenvalues, the last one's direction and error.
+
+        They are zero for a source that has been judged.
+        """
+        stars, fresh = self.stars, ~self.stars.judged
+        values, direction = np.zeros((2, *stars.position.shape))
+        typical = self._of_peers(stars.position[fresh])[1]
+        values[fresh], vectors = np.linalg.eigh(stars.own_shape[fresh] - typical)
+        direction[fresh] = vectors[..., -1]
         outer = direction[:, :, None] * direction[:, None]
         return values, direction, np.linalg.norm(outer * self.stars.shape_err, axis=(1, 2)) + 1e-9
 
     @property
     def too_broad(self) -> np.ndarray:
         values, _, error = self._long_axis
-        doubtful = self._doubtful
+        doubtful = self.stars.uneven & ~self.stars.spike
         # On plain sky, a source that is long but thin is a pair too close to split.
         longest = np.where(doubtful, 1, 2) * METHOD.broader_than_peers
         # The largest of several noisy widths is raised by about one error.

@@ -45,6 +45,8 @@ class Stars:
         True where its background has structure.
     spike
         True if a free fit of the extended scene made a spike of it.
+    judged
+        True if its shape has passed for a point's since it last changed.
     blur
         Further shape, alike in y and x, by which the PSF itself is blurred for it.
     aperture, aperture_err
@@ -60,7 +62,7 @@ class Stars:
     shape, own_shape, shape_err = _Column(rank=2), _Column(rank=2), _Column(rank=2, start=1e3)
     strength, misfit, pedestal = _Column(), _Column(), _Column()
     aperture, aperture_err = _Column(start=np.nan), _Column(start=np.nan)
-    uneven, spike, blur = _Column(bool), _Column(bool), _Column()
+    uneven, spike, judged, blur = _Column(bool), _Column(bool), _Column(bool), _Column()
     zoom = _Column(int, start=1)
     given = _Column(rank=1, start=np.nan)
 

@@ -79,13 +79,13 @@ class Stepper:
         self._move, self._shape, self._plane, self._bend = map(np.arange, edges[:-1], edges[1:])
         self._own, self._patch = int(edges[-1]), float(np.prod(self.fwhm[self.axes]))
 
-    def step(self, stars: Stars, which: np.ndarray, usual: np.ndarray) -> Stars:
-        """`stars[which]` after a step. Each has its `usual` shape unless it shows another."""
+    def step(self, stars: Stars, which: np.ndarray, tree: KDTree, usual: np.ndarray) -> Stars:
+        """`stars[which]` after a step. Each has its `usual` shape unless it shows another.
+
+        The `tree` has all their positions, in FWHM.
+        """
         moved = stars[which]
-        scaled = stars.position / self.fwhm
-        gaps, near = KDTree(scaled).query(
-            scaled[which], _NEIGHBOURS + 1, distance_upper_bound=_NEAR
-        )
+        gaps, near = tree.query(tree.data[which], _NEIGHBOURS + 1, distance_upper_bound=_NEAR)
         near = np.sort(np.where(near == which[:, None], len(stars), near))[:, :-1]
         for scale in np.unique(moved.scale):
             alike = np.flatnonzero(moved.scale == scale)
@@ -128,10 +128,9 @@ class Stepper:
         solved.strength = solved.significance
         return solved
 
-    def crowded(self, stars: Stars) -> np.ndarray:
+    def crowded(self, stars: Stars, tree: KDTree) -> np.ndarray:
         """Which given positions have more or nearer neighbours than a step can allow for."""
-        scaled = stars.position / self.fwhm
-        gaps = KDTree(scaled).query(scaled[stars.pinned], _NEIGHBOURS + 2)[0]
+        gaps = tree.query(tree.data[stars.pinned], _NEIGHBOURS + 2)[0]
         crowded = stars.pinned
         crowded[stars.pinned] = (gaps[:, 1] < CLOSEST) | (gaps[:, -1] < _NEAR)
         return crowded
