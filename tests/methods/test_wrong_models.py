@@ -29,16 +29,23 @@ def threads(seed, peak=20000, size=160, fwhm=3.5):
     return scenes.observe(truth, psf.airy(fwhm), rng, sigma=2)
 
 
-def test_the_psfs_error_is_the_stated_quadratic_form():
+@pytest.mark.parametrize("shift", [0, 3])
+def test_the_psfs_error_is_the_stated_quadratic_form_wherever_its_centre_is(shift):
     rng, kernel, shape = np.random.default_rng(0), scenes.gaussian(3, 11), (24, 20)
     m, x = rng.uniform(50, 500, (2, *shape)).astype(np.float32)
-    term = PsfError(Blur([kernel], shape, "periodic"), 0.2, m[None])
-    gain = np.abs(np.fft.rfft2(kernel, shape))
+    blur = Blur([np.pad(kernel, [(2 * shift, 0), (0, 0)])], shape, "periodic")
+    term, gain = PsfError(blur, 0.2, m[None]), np.abs(np.fft.rfft2(kernel, shape))
     E = 0.6 * 0.2 * np.sum(gain**2) / gain.sum() * (1 - gain)
-    error = np.fft.irfft2(E * np.fft.rfft2(x / np.sqrt(m)))
-    gradient, step = np.zeros_like(x), rng.normal(size=shape).astype(np.float32)
-    assert term.add(x, gradient) == pytest.approx(np.sum(error**2) / 2, rel=1e-3)
-    ahead, behind = (term.add(x + sign * step, np.zeros_like(x)) for sign in (1, -1))
+    error = np.roll(np.fft.irfft2(E * np.fft.rfft2(x)), shift, axis=0)
+
+    def value_and_gradient(x):
+        z = np.zeros_like(x)
+        value, gradient = term.add(np.sqrt(x), blur.forward(x)[0], z)
+        return value, gradient + blur.adjoint(z[None])
+
+    (value, gradient), step = value_and_gradient(x), rng.normal(size=shape).astype(np.float32)
+    assert value == pytest.approx(np.sum(error**2 / m) / 2, rel=1e-3)
+    ahead, behind = (value_and_gradient(x + sign * step)[0] for sign in (1, -1))
     assert np.vdot(gradient, step) == pytest.approx((ahead - behind) / 2, rel=0.01)
 
 

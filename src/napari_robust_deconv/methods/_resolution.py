@@ -9,7 +9,7 @@ from ..calibration._calibration import Calibration
 from ..calibration._camera import Camera
 from ..data._parameters import METHOD
 from ..data._points import Points, on_image
-from ..objective._psf_error import transfer_error
+from ..objective._psf_error import error_share
 from ..optics._models import FWHM_PER_SIGMA
 
 #: In pixels: a point of this FWHM looks round wherever it lies, by the number of axes.
@@ -63,7 +63,7 @@ def supported_resolution(
     power = in_rings(fft.dctn(image, norm="ortho")) + np.finfo(float).tiny ** 0.5
     passed, spread = in_rings(gain), 2 * (np.pi / FWHM_PER_SIGMA) ** 2 * in_rings(radius)
     error2 = (
-        in_rings(transfer_error(gain, calibration.psf_error))
+        in_rings(error_share(gain, calibration.psf_error) * (1 - gain))
         + METHOD.noise_share * variance / power
     )
     # In a stack the prior rightly fills much that the PSF does not pass.

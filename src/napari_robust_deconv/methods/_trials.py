@@ -45,7 +45,7 @@ _LAM, _STEPS = 0.004, 20
 #: Residuals with less structure than this are noise; a fit takes some of the noise's away.
 _STRUCTURED = 0.8
 #: The structure must fall to this share for each step, and to this one for a change to be kept.
-_STEP_GAIN, _GAIN = 0.92, 0.75
+_STEP_GAIN, _GAIN = 0.92, 0.8
 #: And by at least this much: in an image without noise, any share of nothing may be gained.
 _LEAST_GAIN = 0.1
 

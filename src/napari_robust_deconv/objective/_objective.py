@@ -93,7 +93,7 @@ class RootObjective:
         return self.completed(u, *self.data_term(u))
 
     def data_term(self, u: np.ndarray) -> tuple[float, np.ndarray]:
-        """L, and its gradient by x."""
+        """L + P, and its gradient by x."""
         if u is not self._u:  # Often only the weights or the prior have changed.
             del self.m, self._u  # before their successors take room
             x = empty(u.shape)
@@ -102,13 +102,15 @@ class RootObjective:
             del x
             self._u = u
         value, z = self.likelihood.evaluate(self.m)
-        return value, self.operator.adjoint(z)
+        if not self.psf_error:
+            return value, self.operator.adjoint(z)
+        more, gradient = self.psf_error.add(u, self.m[0] - self.likelihood.counts.base[0], z[0])
+        gradient += self.operator.adjoint(z)
+        return value + more, gradient
 
     def completed(
         self, u: np.ndarray, value: float, gradient: np.ndarray
     ) -> tuple[float, np.ndarray]:
         """F and its gradient, in place of those of the `data_term`."""
-        if self.psf_error:
-            value += self.psf_error.add(np.square(u), gradient)
         in_pieces(_chain, gradient, u)
         return value + self.prior.add(u, gradient), gradient

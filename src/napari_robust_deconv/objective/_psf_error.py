@@ -2,12 +2,12 @@
 
 If the true blur is A + E, and E is as likely as −E, the expected misfit of the scene x grows by
 
-    ½ Σ (E x)² / m,    |E(f)| = 0.6 ε H̄ (1 − |H(f)|)
+    ½ Σ (E x)² / m,    E x = 0.6 ε H̄ (x − A x)
 
-H is the transfer function, H̄ = Σ|H|² / Σ|H| its typical value, and ε the PSF's relative error.
-E passes no constant, since every PSF
-keeps the light. It outweighs H where that is small, so no frequency is amplified more than about
-1 / |E|, however bright the image is.
+H̄ = Σ|H|² / Σ|H| is the typical value of the transfer function H, and ε the PSF's relative error.
+E passes no constant, since every PSF keeps the light. It outweighs H where that is small, so no
+frequency is amplified more than about 1 / |E|, however bright the image is. A x is at hand, so the
+term needs no transform of its own. With several frames, the first one's A stands for all.
 """
 
 from __future__ import annotations
@@ -15,7 +15,9 @@ from __future__ import annotations
 import numpy as np
 
 from ..backend._compiled import dot
+from ..backend._interpolation import core_offset
 from ..operators._base import Operator
+from ..operators._resample import pooled
 
 #: The relative error of a PSF that nothing speaks against. Most are typed, or from a model.
 USUAL_PSF_ERROR = 0.1
@@ -23,31 +25,35 @@ USUAL_PSF_ERROR = 0.1
 _CHANGE = 0.6
 
 
-def transfer_error(gain: np.ndarray, epsilon: float) -> np.ndarray:
-    """|E|, for |H| = `gain`, whose first element is that of a constant."""
-    typical = dot(gain, gain) / gain.sum(dtype=float) / gain.flat[0]
-    return np.asarray(np.float32(_CHANGE * epsilon * typical) * (gain.flat[0] - gain))
+def error_share(gain: np.ndarray, epsilon: float) -> float:
+    """|E| where H is zero, for |H| = `gain`. Its first element is that of a constant."""
+    return float(_CHANGE * epsilon * dot(gain, gain) / gain.sum(dtype=float))
 
 
 class PsfError:
     """The term for a pilot's model m, which stands in for the fit's own."""
 
     def __init__(self, operator: Operator, epsilon: float, m: np.ndarray) -> None:
-        self._grid = operator.grid
-        #: |E|², summed over the frames.
-        self.power = np.square(transfer_error(np.sqrt(operator.power), epsilon))
-        weights = sum(operator.to_scene(f, 1 / frame) for f, frame in enumerate(m)) / len(m)
-        self._scale = self._grid.embed(np.sqrt(self._grid.crop(np.asarray(weights))), "edge")
+        self._grid, self._sum = operator.grid, np.float32(operator.psfs[0].sum())
+        share = error_share(np.sqrt(operator.power), epsilon)
+        self._weight = np.float32(share**2 / len(m)) * pooled(operator, 1 / m)
+        # A PSF that is off centre moves the light, which is no error.
+        self._shift = np.rint(core_offset(operator.psfs[0])).astype(int)
 
     def diagonal(self, u: np.ndarray) -> np.ndarray:
-        """That of its Hessian by u = √x."""
-        return np.asarray(4 * self.power.mean() * np.square(u * self._scale))
+        """About that of its Hessian by u = √x."""
+        return np.asarray(4 * self._grid.embed(self._weight) * np.square(u))
 
-    def add(self, x: np.ndarray, gradient: np.ndarray) -> float:
-        """Its value. Its gradient by x is added to `gradient`."""
-        scaled = x * self._scale
-        filtered = self._grid.filter(scaled, self.power)
-        value = 0.5 * dot(scaled, filtered)
-        filtered *= self._scale
-        gradient += filtered
-        return value
+    def add(self, u: np.ndarray, light: np.ndarray, z: np.ndarray) -> tuple[float, np.ndarray]:
+        """Its value, for A x = `light`. Its gradient by x is what is returned, plus Aᵀ of what is
+        added to z.
+        """
+        lost = np.square(self._grid.crop(self._rolled(u, 1))) - light / self._sum
+        force = lost * self._weight
+        z -= force / self._sum
+        return 0.5 * dot(lost, force), self._rolled(self._grid.embed(force), -1)
+
+    def _rolled(self, array: np.ndarray, sign: int) -> np.ndarray:
+        if not self._shift.any():
+            return array
+        return np.roll(array, sign * self._shift, tuple(range(array.ndim)))

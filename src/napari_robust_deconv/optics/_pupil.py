@@ -77,7 +77,7 @@ class Pupil:
             [3 * f, 3 * g, 0.97, axes[0], 0.3, 2, 0.6],
         )
         fits = [
-            optimize.least_squares(misfit, [f, g, 0.8, 0, a, 1.2, 0.2], bounds=bounds, ftol=1e-2)
+            optimize.least_squares(misfit, [f, g, 0.8, 0, a, 1.2, 0.2], bounds=bounds, ftol=1e-4)
             for a in (-0.03, 0.03)
         ]
         best = min(fits, key=lambda fit: fit.cost)
