@@ -5,6 +5,7 @@ A small image keeps only one core busy, since much of its work holds Python's lo
 
 from __future__ import annotations
 
+import gc
 import io
 import os
 import sys
@@ -37,6 +38,8 @@ def run_all(jobs: Jobs, todo: list[Job]) -> list[Outcome]:
     most = 1 if limited else min(len(todo) // _JOBS_FOR_A_PROCESS, os.cpu_count() or 1)
     # BLAS gains nothing from threads on our small matrices, and can stall waiting for them.
     with threadpool_limits(1, "blas"), ExitStack() as stack:
+        gc.freeze()  # or each collection searches all the libraries' objects
+        stack.callback(gc.unfreeze)
         # One helper starts during the first job, which shows how many there is room for.
         helpers = [stack.enter_context(_helper(jobs))] if most > 1 else []
         first = jobs.run(*todo[0])

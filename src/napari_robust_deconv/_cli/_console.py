@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import gc
 import os
 import subprocess
 import sys
@@ -69,7 +68,6 @@ def _saying_what_compiles(quiet: bool, frugal: bool) -> AbstractContextManager[o
             global told_of_compiling
             if not told_of_compiling:
                 told_of_compiling = True
-                gc.freeze()  # or the compiler's garbage has all libraries searched many times
                 if not frugal and (os.cpu_count() or 1) > 1:
                     _helpers.append(_compiling_helper())
                 if not quiet:

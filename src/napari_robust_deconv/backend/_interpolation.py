@@ -45,4 +45,6 @@ def peak_offset(psf: np.ndarray) -> np.ndarray:
 
 def core_offset(psf: np.ndarray) -> np.ndarray:
     """That of the centroid of its square, on which the wings hardly pull."""
-    return np.asarray(ndimage.center_of_mass(np.square(psf)) - np.array(psf.shape) // 2)
+    squares, axes = np.square(psf), range(psf.ndim)
+    lines = [squares.sum(tuple(b for b in axes if b != a)) for a in axes]
+    return np.array([line @ np.arange(len(line)) / line.sum() - len(line) // 2 for line in lines])

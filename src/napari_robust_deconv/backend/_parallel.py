@@ -11,11 +11,12 @@ from contextlib import suppress
 from functools import cache
 from itertools import pairwise
 from math import prod
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
-T = TypeVar("T")
+from ..data._result import S, T, U
+from ..data._warnings import collected
 
 #: Threads slow the work on fewer elements down.
 _SHARED_FROM, _PAIRED_FROM = 1 << 19, 1 << 15
@@ -98,6 +99,33 @@ def side_by_side(
         each(step, running, shared)
         yield
     return [results[number] for number in range(len(tasks))]
+
+
+def alongside(
+    steps: Generator[S, None, T], lesser: Generator[S, None, U]
+) -> Generator[S, None, tuple[T, U]]:
+    """Do `steps`, and then the `lesser` work. A spare core starts on that meanwhile, in silence."""
+    stop, ended = threading.Event(), list[U]()
+
+    def serve() -> None:
+        _local.busy = True
+        try:
+            with collected():
+                while not stop.is_set():
+                    next(lesser)
+        except StopIteration as end:
+            ended.append(end.value)
+        finally:
+            _local.busy = False
+
+    helpers = [_pool(os.getpid()).submit(serve) for _ in range(_threads(_SHARED_FROM) > 1)]
+    try:
+        result = yield from steps
+    finally:
+        stop.set()
+        for helper in helpers:
+            helper.result()
+    return result, ended[0] if ended else (yield from lesser)
 
 
 def _pieces(work: Callable[..., Any], arguments: Sequence[Any]) -> list[Any]:

@@ -18,11 +18,15 @@ from ._frame import Frame, FrameCalibrator, NoUsablePixel
 
 
 def calibrate(
-    observation: Observation, settings: Settings, like: Calibration | None = None
+    observation: Observation,
+    settings: Settings,
+    like: Calibration | None = None,
+    rough: bool = False,
 ) -> Steps[Calibration]:
     """Check the PSFs, and estimate what `settings` leaves out. Reads a piece at a time.
 
-    With `like`, from another time point of the same channel, its noise model is kept.
+    With `like`, from another time point of the same channel, its noise model is kept. A `rough` one
+    rests on fewer pixels.
     """
     count, space = observation.frames.shape[0], observation.space
     if like is not None and count == 1:
@@ -40,7 +44,7 @@ def calibrate(
             known = (like.noise[f], like.defects[f].clip, like.maps[f] if like.maps else None)
         calibrator = FrameCalibrator(observation.frame(f), settings.for_part(f, count), psf, known)
         try:
-            frames.append((yield from within(calibrator.steps(), f / count, (f + 1) / count)))
+            frames.append((yield from within(calibrator.steps(rough), f / count, (f + 1) / count)))
         except NoUsablePixel:
             if not frames:
                 raise

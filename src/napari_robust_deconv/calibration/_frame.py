@@ -93,10 +93,10 @@ class FrameCalibrator:
         shape[0] = math.ceil(self.grid[0] / math.ceil(self.grid[0] / shape[0]))
         self.parts = list(blocks(self.grid, shape))
 
-    def steps(self) -> Steps[Frame]:
+    def steps(self, rough: bool) -> Steps[Frame]:
         fullest = yield from self._survey()
         if self.known is None:
-            camera = yield from self._measure_camera(fullest)
+            camera = yield from self._measure_camera(fullest, _NOISE_PIXELS // (4 if rough else 1))
         else:
             like, clip, self.map = self.known
             camera = Camera.of(like)
@@ -200,11 +200,11 @@ class FrameCalibrator:
         order = np.argsort([-tally[1] for tally in tallies])
         return [self._region(self.parts[index]) for index in order[:2]]
 
-    def _measure_camera(self, scarce: list[Region]) -> Steps[Camera]:
+    def _measure_camera(self, scarce: list[Region], most: int) -> Steps[Camera]:
         stated = {name: self.stated.pop(name) for name in NAMES if name in self.stated}
         carried = "gain" in stated and self.keywords.get("gain") == FIRST_IMAGE
         trusted = carried or len(stated.keys() - self.keywords.keys()) == len(NAMES)
-        patches, pixels = [], _CHECK_PIXELS if trusted else _NOISE_PIXELS
+        patches, pixels = [], _CHECK_PIXELS if trusted else most
         for region in (regions := scarce or list(spread(self.frame.space, pixels))):
             patches.append(self._read(region))
             yield Progress("Measuring the noise", 0.2)
@@ -213,7 +213,7 @@ class FrameCalibrator:
             camera, kept = settle_camera(self.curve, stated, self.keywords)
             self.stated |= {name: stated[name] for name in kept}
             if carried and "gain" not in kept:  # another camera, to be measured in full
-                return (yield from self._measure_camera(scarce))
+                return (yield from self._measure_camera(scarce, most))
         else:
             mapped = [(*p, self._read_map(r)) for p, r in zip(patches, regions, strict=True)]
             gain = {name: value for name, value in stated.items() if name == "gain"}

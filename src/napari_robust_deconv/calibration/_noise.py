@@ -75,7 +75,8 @@ def measure_noise(
     samples = np.hstack([piece.samples(THIRD, limits, curve.lowest) for piece in pieces])
     if samples.shape[1] < min(400, count // 10):
         samples = np.hstack([piece.samples(_FIRST, limits, curve.lowest) for piece in pieces])
-    kept = samples[:, samples[_EXCESS] == 0]
+    samples = samples.take(np.argsort(samples[_ROUND]), axis=1)
+    kept = samples.compress(samples[_EXCESS] == 0, axis=1)
     if kept.shape[1] < 8:
         return curve
     overlap = _OVERLAP ** min(psf.ndim, 2)
@@ -106,7 +107,7 @@ def measure_noise(
         # Where only sharp sources show the gain, too low a one is safer than none.
         for usable in (inlier & smooth, inlier):
             if usable.sum() >= 8:
-                curve = _grouped(samples[:, usable], curve, photon, overlap)
+                curve = _grouped(samples.compress(usable, axis=1), curve, photon, overlap)
                 slope, _, error = curve.fit()
                 if slope > 2 * error:
                     break
@@ -217,17 +218,17 @@ def _is_smooth(
 
 
 def _grouped(samples: np.ndarray, like: NoiseCurve, photon: float, overlap: float) -> NoiseCurve:
-    """The curve of these samples; `photon` is what one photon adds to a pixel."""
+    """The curve of samples that are in order of level; `photon` is one photon's value."""
     rows = []
-    for group in _groups(samples[_ROUND]):
-        levels, squares, at_lowest = (samples[row, group] for row in (_LEVEL, _SQUARE, _AT_LOWEST))
+    for group in _groups(samples):
+        levels, squares, at_lowest = (group[row] for row in (_LEVEL, _SQUARE, _AT_LOWEST))
         variance = float(np.quantile(squares, 0.8)) / 1.642
         for _ in range(3):
             kept = squares <= (3.7 * np.sqrt(variance) + 3 * max(photon, like.quantum)) ** 2
             variance = max(float(squares[kept].mean()), (1e-6 * like.span) ** 2)
         scatter = max(float(np.var(squares[kept] / variance)), 2)
-        error = np.sqrt(scatter * overlap / group.size)
-        rows.append((levels[kept].mean(), variance, error, at_lowest.mean(), group.size))
+        error = np.sqrt(scatter * overlap / len(levels))
+        rows.append((levels[kept].mean(), variance, error, at_lowest.mean(), len(levels)))
     levels, variances, errors, at_lowest, sizes = np.array(rows).T
     curve = replace(like, levels=levels, variances=variances, errors=errors, unseen=0, clip=None)
     return unclipped(curve, at_lowest, sizes)
@@ -240,14 +241,14 @@ def _quantum(values: np.ndarray) -> float:
     return float(np.diff(common).min()) if common.size > 1 else 0.0
 
 
-def _groups(levels: np.ndarray) -> list[np.ndarray]:
-    """Indices in order of level: even groups, then ever smaller ones for the few bright pixels."""
-    n = levels.size
+def _groups(ordered: np.ndarray) -> list[np.ndarray]:
+    """Along the last axis: even groups, then ever smaller ones for the few bright pixels."""
+    n = ordered.shape[-1]
     size = max(n // 12, 100)
     edges = [0]
     while n - edges[-1] >= 200:
         edges.append(edges[-1] + max(min(size, (n - edges[-1]) // 2), 100))
-    return np.split(np.argsort(levels), edges[1:])
+    return np.split(ordered, edges[1:], axis=-1)
 
 
 def _hit_limits(
@@ -256,7 +257,7 @@ def _hit_limits(
     """A first limit on how far a pixel lies from its median, by level. Hits spare the low side."""
     stride = max(levels.size // 60_000, 1)
     levels, excess = levels[::stride], excess[::stride]
-    groups = _groups(levels)
+    groups = _groups(np.argsort(levels))
     low, high = np.transpose([np.quantile(excess[group], [0.05, 0.97]) for group in groups])
     # Where most pixels lie at a clip, only the high side is left.
     at_clip = [levels[group].max() == levels.min() for group in groups]

@@ -61,7 +61,7 @@ class Field:
         observation = Observation(raw[None], (narrow,), ignore[None])
         with collected():  # the run's own calibration says what it finds
             settings = Settings(method="talwar", gain=gain, read_from={"gain": FIRST_IMAGE})
-            found = finish(calibrate(observation, settings))
+            found = finish(calibrate(observation, settings, rough=True))
         pixels, noise = found.read(observation), found.noise[0]
         camera, known = Camera.of(noise), pixels.valid[0]
         light = (pixels.values - found.backgrounds(observation))[0] * known

@@ -10,6 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..backend._parallel import alongside
 from ..calibration._calibrate import calibrate
 from ..calibration._calibration import Calibration
 from ..data._observation import Observation
@@ -113,15 +114,7 @@ def restore(
     """
     if tuning is not None and tuning.result is not None:
         return tuning.result
-    lam, done, earlier_ffts = _given_lam(settings), 0.0, 0
-    space = observation.space
-    if lam is None and tuning is None and tuning_shape(space, calibration) != space:
-        done = 0.2
-        patch, chosen = yield from within(
-            _fit_of_patch(observation, settings, calibration), 0, done
-        )
-        tuning, earlier_ffts = Tuning(chosen, patch.gcv), patch.problem.blur.grid.ffts
-        del patch
+    lam, earlier_ffts, space = _given_lam(settings), 0, observation.space
     memo = {} if memo is None else memo
     key = f"{settings.method} {settings.boundary} {settings.beta} {calibration.psf_error}"
     fit = memo.get(key)
@@ -130,13 +123,19 @@ def restore(
     else:
         memo.clear()
         fit = memo[key] = _new_fit(observation, settings, calibration)
-    searching = lam is None and tuning is None
-    prepared = done + (0.2 if searching else 0.4)
-    yield from fit.prepare((done, prepared))
-    fit.gcv = None
-    if lam is None and tuning is not None:
-        lam, fit.gcv = tuning.lam, tuning.gcv
-    elif lam is None:
-        lam = yield from fit.choose_lam((prepared, 0.85))
-    result = yield from fit.fit(lam, (0.85 if searching else prepared, 1))
+    fit.gcv, searching = None, lam is None and tuning is None
+    if searching and tuning_shape(space, calibration) != space:
+        search = within(_fit_of_patch(observation, settings, calibration), 0.4, 0.6)
+        _, (patch, lam) = yield from alongside(fit.prepare((0, 0.4)), search)
+        fit.gcv, earlier_ffts, done = patch.gcv, patch.problem.blur.grid.ffts, 0.6
+        del patch
+    elif searching:
+        yield from fit.prepare((0, 0.2))
+        lam = yield from fit.choose_lam((0.2, done := 0.85))
+    else:
+        yield from fit.prepare((0, done := 0.4))
+        if lam is None and tuning is not None:
+            lam, fit.gcv = tuning.lam, tuning.gcv
+    assert lam is not None
+    result = yield from fit.fit(lam, (done, 1))
     return replace(result, ffts=result.ffts + earlier_ffts)

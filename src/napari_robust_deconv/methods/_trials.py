@@ -65,9 +65,8 @@ class Trials:
 
     def __init__(self, frame: Observation, psf: Psf, settings: Settings) -> None:
         with collected():
-            calibration = finish(
-                calibrate(replace(frame, psfs=(self.within_reach(psf),)), settings)
-            )
+            frame = replace(frame, psfs=(self.within_reach(psf),))
+            calibration = finish(calibrate(frame, settings, rough=True))
         shape = patch_shape(frame.space, _PATCH_PIXELS[len(frame.space)])
         region = around(calibration.busiest[0], shape, frame.space)
         self._offset = [-part.start for part in region]
@@ -128,15 +127,16 @@ class Trials:
         """Go from PSF to PSF for as long as there is structure to remove, and each removes some."""
         path = [self.best]
         while len(path) <= most and path[-1].structure > _STRUCTURED * path[-1].chi_square:
-            trial = yield from self.fit(successor(path[-1]), path[-1], 2)
+            trial = yield from self.fit(successor(path[-1]), path[-1])
             if trial.structure > _STEP_GAIN * path[-1].structure:
                 break
             path.append(trial)
         return path[1:]
 
     def adopts(self, trial: Trial) -> Work[bool]:
-        """The rival is given more steps too, for a fit that has not converged gains by those."""
-        rival = yield from self.fit(self.best.psf, self.best, 2)
+        """Both are given more steps, for a fit that has not converged gains by those."""
+        works = [self.fit(each.psf, each, 2) for each in (self.best, trial)]
+        rival, trial = yield from side_by_side(works, trial.u.size)
         better = trial.structure < min(_GAIN * rival.structure, rival.structure - _LEAST_GAIN)
         self.best = trial if better else rival
         return self.best is trial

@@ -283,7 +283,8 @@ class _Optics:
         radii = table_radii(sizes[-2:], pixel, finest / self.lens.na / _RADIAL_STEPS)
         table = profile(z + self.lens.best_focus(self.wavelength), radii)
         fwhm = 0.5 * finest / self.lens.na / max(pixel)
-        return normalised((pixel_means(sizes[-2:], pixel, radii, fwhm) @ table.T).T.reshape(sizes))
+        means, rows = pixel_means(sizes[-2:], pixel, radii, fwhm)
+        return normalised((means @ table.T).T.take(rows, axis=1).reshape(sizes))
 
 
 def _extended(radii: np.ndarray, by: float) -> np.ndarray:

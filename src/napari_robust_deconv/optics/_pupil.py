@@ -17,7 +17,7 @@ from functools import cache
 import numpy as np
 from scipy import optimize, special
 
-from ._grid import centred_box, normalised, offsets, pixel_offsets
+from ._grid import centred_box, normalised, offsets
 from ._profile import widths
 from ._radial import pixel_means, table_radii
 
@@ -29,14 +29,13 @@ _gauss_legendre = cache(special.roots_legendre)
 
 
 class _Model:
-    """M in planes of `shape`, once for each distance of a pixel from the axis."""
+    """M in planes of `shape`, of which one quadrant is calculated."""
 
     def __init__(self, shape: Sequence[int], fwhm: float) -> None:
         self.shape, self._z = tuple(shape), offsets(shape[0])
         self._radii = table_radii(shape[1:], (1, 1), fwhm / 12)
-        distances = np.square(pixel_offsets(shape[1:])).sum(axis=0)
-        _, some, self.ring, self.counts = np.unique(distances, True, True, True)
-        self._means = pixel_means(shape[1:], (1, 1), self._radii, fwhm)[some]
+        self._means, self.rows = pixel_means(shape[1:], (1, 1), self._radii, fwhm)
+        self.counts = np.bincount(self.rows)
 
     def __call__(self, parameters: np.ndarray, c: float = 1.0) -> np.ndarray:
         f, g, s, z0, a, p, q = parameters
@@ -51,8 +50,8 @@ class _Model:
         model = (self._means @ ((pupil.real @ rings) ** 2 + (pupil.imag @ rings) ** 2).T ** p).T
         return np.asarray(model / (model[len(model) // 2] @ self.counts))
 
-    def on_pixels(self, rings: np.ndarray) -> np.ndarray:
-        return np.asarray(rings.astype(np.float32)[:, self.ring].reshape(self.shape))
+    def on_pixels(self, quadrant: np.ndarray) -> np.ndarray:
+        return np.asarray(quadrant.astype(np.float32).take(self.rows, axis=1).reshape(self.shape))
 
 
 class Pupil:
@@ -65,11 +64,11 @@ class Pupil:
         # In square roots, for it is the faint cone that shows the steepest rays.
         core, small = np.sqrt(centred_box(psf, tuple(box)) / psf.max()), _Model(box.tolist(), fwhm)
         root = np.sqrt(small.counts)
-        rings = np.ravel([np.bincount(small.ring, plane.ravel()) / root for plane in core])
+        folded = np.ravel([np.bincount(small.rows, plane.ravel()) / root for plane in core])
 
         def misfit(parameters: np.ndarray) -> np.ndarray:
             model = np.ravel(np.sqrt(small(parameters)) * root)
-            return np.asarray(model * (model @ rings) / (model @ model) - rings)
+            return np.asarray(model * (model @ folded) / (model @ model) - folded)
 
         f, g = 0.51 / fwhm, 0.89 / axes[0]
         bounds = (
@@ -81,7 +80,7 @@ class Pupil:
             for a in (-0.03, 0.03)
         ]
         best = min(fits, key=lambda fit: fit.cost)
-        explained = (rings @ rings - best.fun @ best.fun) / np.square(core).sum()
+        explained = (folded @ folded - best.fun @ best.fun) / np.square(core).sum()
         #: Whether the PSF is enough like a microscope's for this to mean anything.
         self.applies = bool(1 - explained < _WORST_MISFIT**2)
         self._parameters, self._fwhm = best.x, fwhm

@@ -31,9 +31,12 @@ def disc_sums(table: np.ndarray, step: float, radius: float, count: int) -> np.n
 
 def pixel_means(
     shape: Sequence[int], pixel: Sequence[float], radii: np.ndarray, fwhm: float
-) -> sparse.csr_array:
-    """The matrix that averages a table of `radii` over pixels, for a core `fwhm` pixels wide."""
-    y, x = offsets(shape[0])[:, None], offsets(shape[1])[None, :]
+) -> tuple[sparse.csr_array, np.ndarray]:
+    """The matrix that averages a table of `radii` over pixels, for a core `fwhm` pixels wide.
+
+    It covers one quadrant. The second array gives its row for each pixel of the plane.
+    """
+    y, x = np.arange(shape[0] // 2 + 1)[:, None], np.arange(shape[1] // 2 + 1)
     size = (y.size * x.size, len(radii))
     nodes, weights = pixel_nodes(fwhm)
     rows = np.tile(np.arange(size[0]), 2 * len(nodes))
@@ -44,4 +47,6 @@ def pixel_means(
         shares = np.stack([1 - (place - below), place - below]) * weight * weights[:, None, None]
         columns = np.stack([below, below + 1]).ravel()
         means += sparse.csr_array((shares.ravel(), (rows, columns)), shape=size)
-    return means
+    return means, np.ravel(
+        x.size * abs(offsets(shape[0]))[:, None] + abs(offsets(shape[1]))
+    ).astype(int)

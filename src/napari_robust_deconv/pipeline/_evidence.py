@@ -11,11 +11,12 @@ import numpy as np
 from scipy import ndimage
 
 from ..backend._filters import box_mean, extreme, places_of, smoothed
-from ..backend._interpolation import peak_offset, transformed
+from ..backend._interpolation import interpolated, peak_offset
 from ..calibration._calibration import Calibration
 from ..data._observation import Observation, Region
 from ..data._result import Result
 from ..objective._counts import VARIANCE_FLOOR
+from ..optics._grid import pixel_offsets
 from ..optics._profile import half_maximum_widths
 
 HISTOGRAM_EDGES = np.linspace(-5, 5, 51)
@@ -266,9 +267,10 @@ def _relative_width(
         return 1.0
     seen = _sharpness(data[_window(centre, reach)], widths)
     core = psf[_window(np.array(psf.shape) // 2 + peak_offset(psf), 2 * reach)]
+    profile, offsets = interpolated(core), pixel_offsets(2 * reach + 1)
     for share in np.linspace(1, 0.3, 36):
-        narrowed = transformed(core, np.eye(psf.ndim) / share, 2 * reach + 1, peak_offset(core))
-        if _sharpness(narrowed, widths) >= seen:
+        narrowed = profile(offsets / share + peak_offset(core)[:, None])
+        if _sharpness(narrowed.reshape(2 * reach + 1), widths) >= seen:
             break
     return float(share)
 
