@@ -135,3 +135,14 @@ def test_no_sources_are_fitted_when_none_are_asked_for():
     image = on_a_lattice(9, 64, [300]).image
     table = deconvolve(image, psf.moffat(3), sources="none", lam=1).sources
     assert table is None or len(table) == 0
+
+
+def test_narrow_apertures_keep_the_light_of_wings_that_the_psf_lacks():
+    rng, scene = np.random.default_rng(4), np.zeros((160, 160))
+    scene[20::30, 20::30] = 1e5
+    image = rng.poisson(scenes.blur(scene, psf.moffat(3, 2.5)) + 100)
+    table = deconvolve(image, psf.gaussian(3), gain=1, sigma=0, offset=0, lam=1).sources
+    table = table[table["flux"] > 2e4]
+    assert len(table) == 25
+    assert np.median(table["flux"] / table["aperture_flux"]) == pytest.approx(1, abs=0.01)
+    assert np.median(table["flux"]) > 0.88e5
