@@ -103,7 +103,7 @@ class AutoFit:
         return np.asarray(1 / np.sqrt(information))
 
     def _judge(self) -> None:
-        self.inlier = self.outliers.after_fit(self.objective.m)
+        self.inlier = self.outliers.after_fit(self.objective.m, self.sources.psf_misfit())
         self.likelihood.w = self.inlier * self.sources.trust()
 
     def _rough_fit(self) -> Work:

@@ -100,15 +100,19 @@ class OutlierSearch:
         hits = np.count_nonzero(lacks & maxima) / (np.count_nonzero(maxima) + 10)
         return np.asarray(failed > 0 if hits > METHOD.many_hits else lacks)
 
-    def after_fit(self, m: np.ndarray) -> np.ndarray:
-        """Given the model m, which frees the pixels that it explains and shows fainter hits."""
+    def after_fit(self, m: np.ndarray, misfit: np.ndarray | float = 0.0) -> np.ndarray:
+        """Given the model m, which frees the pixels that it explains and shows fainter hits.
+
+        The PSF's error is known to explain an excess of up to `misfit`.
+        """
+        misfits = np.broadcast_to(misfit, m.shape)
 
         def weights(at: Planes) -> np.ndarray:
             rise = m[at] - self.counts.base[at]
             rise -= extreme(rise, np.minimum, self._radius, self._ndim)
             # The PSF is no better known at the foot of a star than on its flank.
             np.maximum(rise, smoothed(rise, self._ndim), out=rise)
-            return self._plane_weights(at, m[at], rise)
+            return self._plane_weights(at, m[at], rise, misfits[at])
 
         found = self._gathered(weights)
         if np.isfinite(self.beta) and len(m) > 1:
@@ -141,7 +145,9 @@ class OutlierSearch:
         np.copyto(weights, self.counts.valid, where=self.counts.trusted)
         return weights
 
-    def _plane_weights(self, at: Planes, m: np.ndarray, rise: np.ndarray | None) -> np.ndarray:
+    def _plane_weights(
+        self, at: Planes, m: np.ndarray, rise: np.ndarray | None, misfit: np.ndarray | float = 0.0
+    ) -> np.ndarray:
         """`rise` is the height of a fitted m above its surroundings."""
         counts, ndim = self.counts[at], self._ndim
         valid, excess = counts.valid, counts.excess(m)
@@ -151,6 +157,7 @@ class OutlierSearch:
         hit, beyond_fit = suspect & self._haloless[at], z
         if rise is not None:
             known = np.where(valid & (suspect | ~counts.saturated), variance, np.float32(-1))
+            suspect &= excess > misfit
             hit |= self._sharpness[at[0]].sharpness(excess, known, rise, suspect) > METHOD.too_sharp
             # Wings are judged by the fit alone, so a wrong PSF is allowed for.
             beyond_fit = z * np.sqrt(variance / (variance + np.square(2 * self._psf_error * rise)))

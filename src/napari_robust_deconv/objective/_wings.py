@@ -10,7 +10,7 @@ def add_wings(
 ) -> None:
     """Add to `sure`, plane by plane, every `hit` joined to it, and then so many `rings` of wings.
 
-    A wing's `excess` over the model is z standard deviations.
+    A wing's `excess` over the model is z standard deviations. A resampled hit has dark ones too.
     """
     (ny, nx), steps = (1, *sure.shape)[-2:], np.arange(-1, 2)
     sure, hit, excess, z = (array.reshape(-1) for array in (sure, hit, excess, z))
@@ -27,6 +27,7 @@ def add_wings(
     for _ in range(rings):
         near = around(found := np.flatnonzero(sure))
         # A star beside a hit is no wing of it.
-        near = near[(z[near] > beta / 3) & ~sure[near] & (excess[near] < 2 * excess[found, None])]
+        near = near[~sure[near] & (excess[near] < 2 * excess[found, None])]
         # Most pixels along a track or a large hit are wings, so less proves it there.
-        sure[near[(sure[around(near)].sum(axis=1) >= 3) | (z[near] > beta)]] = True
+        along = (sure[around(near)].sum(axis=1) >= 3) & (z[near] > beta / 3)
+        sure[near[along | (np.abs(z[near]) > beta)]] = True

@@ -71,13 +71,10 @@ class SourceFit:
         bright = self._bright.misfit
         return float(min(np.median(bright), 0.3)) if len(bright) else 0.0
 
-    @property
-    def misfit(self) -> float:
-        return max(self.usual_misfit, METHOD.least_misfit)
-
-    def psf_variance(self) -> np.ndarray:
-        """Errors of the PSF come in patches, so they count several times in each pixel."""
-        return np.asarray(np.square(np.float32(3 * self.misfit) * _filled(self.light)))
+    def psf_misfit(self) -> np.ndarray:
+        """What the PSF's error may leave in each pixel: thrice its share, as it is patchy."""
+        share = np.float32(3 * max(self.usual_misfit, METHOD.least_misfit))
+        return np.asarray(share * _filled(self.light))
 
     def trust(self) -> np.ndarray | float:
         """Weights that keep the extended scene from mending what the PSF lacks under a source."""
@@ -124,7 +121,7 @@ class SourceFit:
     def _peaks(self, least: float, points: SourceFit) -> tuple[Stars, float]:
         """`lone_peaks` of what is left, where the PSF's error at the `points` adds to the noise."""
         residual, variance, _ = self.left()
-        variance += points.psf_variance()
+        variance += np.square(points.psf_misfit())
         weight = self.weight(residual, variance)
         return lone_peaks(self.operator, residual, weight, self.fwhm, least)
 

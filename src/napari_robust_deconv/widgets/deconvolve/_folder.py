@@ -8,11 +8,12 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from ...data._axes import checked_axes
-from ...data._result import Progress, Steps, mapped
+from ...data._result import Progress, Result, Steps, mapped
 from ...io._catalogue import of_all
 from ...io._image_file import FileError, ImageFile
 from ...io._opening import reading
 from ...io._read import is_image_name, open_container
+from ...pipeline._following import carried
 from ...pipeline._open import open_image, restored_name
 from ...pipeline._request import Request, prepare
 from ...pipeline._run import Run
@@ -57,6 +58,7 @@ def run_folder(
     names = [name for file in files for name in _parts(file)]
     taken, tables = set[str](), {}
     restored = advised = failed = 0
+    first: Result | None = None
     for done, name in enumerate(names):
         label, result, copy = Path(name).name, restored_name(name, kind), 1
         while result.lower() in taken:
@@ -73,14 +75,14 @@ def run_folder(
 
         to = Destination(target / result, imagej=kind == "imagej", extras=extras)
         try:
-            run = yield from mapped(_restore(name, request, to, max_memory), shown)
+            run = yield from mapped(_restore(name, request, to, max_memory, first), shown)
         except Exception as error:
             failed += 1
             yield f"{label}: not restored: {describe(error).removeprefix(f'{name}: ')}"
             continue
         advice = run.so_far().advice
         if run.inputs.request.positions is not None:
-            tables[label] = run.so_far().sources
+            tables[label], first = run.so_far().sources, first or run.so_far()
         restored, advised = restored + 1, advised + bool(advice)
         yield " ".join([f"{label}: restored.", *advice])
     counts = {"with advice": advised, "failed": failed, "skipped": len(names) - restored - failed}
@@ -99,9 +101,14 @@ def _parts(file: Path) -> list[str]:
     return [f"{file}[{index}]" for index in images] if len(images) > 1 else [str(file)]
 
 
-def _restore(name: str, request: Requester, to: Destination, max_memory: str | None) -> Steps[Run]:
+def _restore(
+    name: str, request: Requester, to: Destination, max_memory: str | None, first: Result | None
+) -> Steps[Run]:
+    """`first` is the result of the first image of a series."""
     yield Progress("Finding the PSF", 0)
     asked = request(open_image(name, lazy=None))
+    if first is not None:
+        asked = replace(asked, settings=carried(asked.settings, first))
     if asked.settings.axes:
         (image,) = asked.frames
         axes = checked_axes(asked.settings.axes, image.data.shape, listed=False)
