@@ -127,16 +127,15 @@ class Trials:
         """Go from PSF to PSF for as long as there is structure to remove, and each removes some."""
         path = [self.best]
         while len(path) <= most and path[-1].structure > _STRUCTURED * path[-1].chi_square:
-            trial = yield from self.fit(successor(path[-1]), path[-1])
+            trial = yield from self.fit(successor(path[-1]), path[-1], 2)
             if trial.structure > _STEP_GAIN * path[-1].structure:
                 break
             path.append(trial)
         return path[1:]
 
     def adopts(self, trial: Trial) -> Work[bool]:
-        """Both are given more steps, for a fit that has not converged gains by those."""
-        works = [self.fit(each.psf, each, 2) for each in (self.best, trial)]
-        rival, trial = yield from side_by_side(works, trial.u.size)
+        """The rival is given more steps too, for a fit that has not converged gains by those."""
+        rival = yield from self.fit(self.best.psf, self.best, 2)
         better = trial.structure < min(_GAIN * rival.structure, rival.structure - _LEAST_GAIN)
         self.best = trial if better else rival
         return self.best is trial

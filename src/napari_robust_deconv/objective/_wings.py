@@ -29,5 +29,5 @@ def add_wings(
         # A star beside a hit is no wing of it.
         near = near[~sure[near] & (excess[near] < 2 * excess[found, None])]
         # Most pixels along a track or a large hit are wings, so less proves it there.
-        along = (sure[around(near)].sum(axis=1) >= 3) & (z[near] > beta / 3)
-        sure[near[along | (np.abs(z[near]) > beta)]] = True
+        along = (sure[around(near)].sum(axis=1) >= 3) & ((z[near] > beta / 3) | (z[near] < -beta))
+        sure[near[along | (z[near] > beta)]] = True
