@@ -9,6 +9,7 @@ from napari_robust_deconv.objective._counts import Counts
 from napari_robust_deconv.objective._objective import RootObjective
 from napari_robust_deconv.objective._outliers import OutlierSearch
 from napari_robust_deconv.objective._poisson import PoissonLikelihood
+from napari_robust_deconv.objective._wings import add_wings
 from napari_robust_deconv.operators._convolution import Blur
 from napari_robust_deconv.operators._grid import Grid
 from napari_robust_deconv.priors._hessian import HessianPrior, hessian_norm
@@ -94,6 +95,28 @@ def test_a_model_that_overshoots_rejects_no_sound_pixel_but_a_dead_one_is_reject
     blur = Blur([scenes.gaussian(4)], (40, 40), "open")
     search = OutlierSearch(Counts(data, base, ~nothing, nothing, nothing), blur, 4, 2.795)
     assert np.argwhere(search.after_fit(model) < 0.5).tolist() == [[0, 5, 5]]
+
+
+def test_a_spike_on_a_star_is_kept_if_the_psfs_misfit_explains_it():
+    base = np.full((1, 40, 40), 400, np.float32)
+    model = base.copy()
+    model[0, 8:33, 8:33] += 3e4 * scenes.gaussian(4)
+    data = np.random.default_rng(0).poisson(model).astype(np.float32)
+    data[0, 20, 23] += 1500
+    nothing = np.zeros(base.shape, bool)
+    blur = Blur([scenes.gaussian(4)], (40, 40), "open")
+    search = OutlierSearch(Counts(data, base, ~nothing, nothing, nothing), blur, 4, 2.795)
+    assert search.after_fit(model, misfit=1000)[0, 20, 23] == 0
+    assert search.after_fit(model, misfit=2000).min() == 1
+
+
+def test_a_dark_fringe_is_a_wing_of_a_track_but_not_of_a_lone_hit():
+    z = np.zeros((1, 12, 20))
+    z[0, 3, 2:11] = z[0, 8, 15] = 100
+    z[0, 4, 6] = z[0, 9, 15] = -5
+    sure = z > 50
+    add_wings(sure, sure.copy(), z, z, beta=2.795, rings=2)
+    assert np.argwhere(sure & (z < 50)).tolist() == [[0, 4, 6]]
 
 
 def test_the_small_filters_match_scipy():
