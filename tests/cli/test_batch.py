@@ -45,7 +45,7 @@ def test_inputs_side_by_side_give_what_they_do_in_turn_even_from_an_unguarded_sc
     assert titles == words[:5] + words[6:8]
     a, b = (Table.read(tmp_path / f"{name}.csv") for name in "ab")
     assert list(a["input"]) == list(b["input"])
-    assert list(a["flux"]) == pytest.approx(list(b["flux"]), rel=1e-4)
+    assert list(a["flux"]) == list(b["flux"])
     assert fits.getdata(tmp_path / "a/7_restored.fits").shape == (96, 96)
 
 

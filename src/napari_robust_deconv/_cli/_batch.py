@@ -43,7 +43,7 @@ def run_all(jobs: Jobs, todo: list[Job]) -> list[Outcome]:
         # One helper starts during the first job, which shows how many there is room for.
         helpers = [stack.enter_context(_helper(jobs))] if most > 1 else []
         first = jobs.run(*todo[0])
-        jobs = replace(jobs, settings=first.carried or jobs.settings)
+        jobs = replace(jobs, carried=first.carried)
         if (count := min(most, first.at_once)) < 2:
             return [first, *(jobs.run(*job) for job in todo[1:])]
         helpers += [stack.enter_context(_helper(jobs)) for _ in range(count - 2)]

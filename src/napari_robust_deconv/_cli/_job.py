@@ -47,6 +47,8 @@ class Jobs:
     inputs: list[Path]
     #: The frames of the first scene. Given positions are in its pixels.
     first: list[str]
+    #: The later scenes' settings. The first is read with its own, in every process alike.
+    carried: Settings | None = None
     #: Tells a process that this command's first scene is the one that it has read.
     key: uuid.UUID = field(default_factory=uuid.uuid4)
 
@@ -76,7 +78,7 @@ class Jobs:
 
 
 def _run(jobs: Jobs, names: list[str], output: Path) -> Outcome:
-    settings, options, arguments = jobs.settings, jobs.options, jobs.arguments
+    settings, options, arguments = jobs.carried or jobs.settings, jobs.options, jobs.arguments
     subject = ", ".join(names)
     console = Console(subject, arguments.quiet)
     limits = {"max_memory": arguments.max_memory, "scheduler": arguments.scheduler}
