@@ -208,7 +208,7 @@ def _envelope(means: np.ndarray, errors: np.ndarray, counts: list[int]) -> tuple
         # Faint light shows in a neighbourhood before it shows in a cell.
         around = smoothed(np.clip(z, -3, 3)) * 3 ** (z.ndim / 2)
         kept = seen & (z < 3) & (around < 3)
-        if not kept.any() or np.count_nonzero(kept != sky_like) <= 3e-4 * kept.size:
+        if not kept.any() or np.count_nonzero(kept != sky_like) <= 2e-3 * kept.size:
             break
         sky_like = kept
     # Dark cells below the envelope mean that it is the level of a bright field, not a floor.

@@ -227,7 +227,7 @@ class Spectra:
         unknowns = [(level, -np.inf, np.inf) for level in levels]
         unknowns += [(_WIDEST_KERNEL / 2, 0, _WIDEST_KERNEL)] * f.shape[1]
         start, *bounds = np.transpose([*unknowns, (_USUAL_SLOPE, 0, 8), (2.5, 2, 5), (-6, -25, 0)])
-        fit = optimize.least_squares(misfit, start, bounds=bounds, loss="soft_l1", max_nfev=40)
+        fit = optimize.least_squares(misfit, start, bounds=bounds, loss="soft_l1", ftol=1e-3)
         scene, noise = parts(fit.x)
         weight = self._modes * np.sqrt(passed) * scene / (scene + noise)
         return np.asarray(np.average(noise, axis=1, weights=weight))

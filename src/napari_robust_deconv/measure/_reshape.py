@@ -98,7 +98,7 @@ class Family:
         growth = 1 + np.square(u).sum(axis=0)
         # Beyond the pixels that are fitted, the wings keep the slope of the profile's.
         slope = np.log(np.minimum(growth, 1 + (6 / _LEVELLING) ** 2))
-        return np.vstack([monomials(u / np.sqrt(growth), range(5)), slope])
+        return np.vstack([monomials(u / np.sqrt(growth), 4), slope])
 
     def _modes(self, x: np.ndarray) -> np.ndarray:
         return np.asarray(self._mixture @ self._terms(x))

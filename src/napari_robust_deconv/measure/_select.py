@@ -74,7 +74,7 @@ def _find_spots(field: Field, clicks: np.ndarray | None) -> Generator[None, None
     parts, variance = [], field.variance(field.despeckled) * field.known
     for peaks, widths in field.peaks():
         if clicks is None:
-            peaks = peaks[: 3 * _ENOUGH]
+            peaks = peaks[: 2 * _ENOUGH]
             nearby = cut(field.despeckled, peaks, np.ceil(widths).astype(int))
             own, floor = nearby[:, nearby.shape[1] // 2], nearby.min(axis=1)
             peaks = peaks[nearby.max(axis=1) - floor < 3 * (own - floor)]  # no diffraction rings

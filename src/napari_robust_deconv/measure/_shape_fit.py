@@ -23,7 +23,7 @@ from ._field import Field
 from ._reshape import Family
 
 #: The share by which the model may be wrong, in each round.
-_MODEL_ERRORS = np.geomspace(0.3, 0.02, 5)
+_MODEL_ERRORS = np.geomspace(0.3, 0.02, 4)
 #: How far true points differ from each other, and the PSF from the profile, in each coefficient.
 _OWN_SCATTER, _STRETCH_PRIOR, _MODE_PRIOR = 0.007, 0.3, 0.03
 _SIGNIFICANT = 3.5  # standard errors
@@ -72,14 +72,14 @@ class ShapeFit:
             return self.family.render(np.clip(coefficients, low, high), shape)
 
         # An axis whose coordinate is in no term needs a single node.
-        doubled = monomials(1 + np.eye(len(self.extent)), range(5))[: len(self.table)]
+        doubled = monomials(1 + np.eye(len(self.extent)), 4)[: len(self.table)]
         changes = (doubled[self.table.any(axis=1)] > 1).any(axis=0)
         return VaryingPsf.sampled(kernel_at, np.where(changes, self.extent, 1).tolist())
 
 
 def position_terms(positions: np.ndarray, extent: np.ndarray, count: int) -> np.ndarray:
     """The first `count` products of coordinates that run from −1 to 1, by rising order."""
-    return monomials((2 * (positions + 0.5) / extent - 1).T, range(5))[:count].T
+    return monomials((2 * (positions + 0.5) / extent - 1).T, 4)[:count].T
 
 
 def term_count(sources: int, ndim: int, highest: int = 3) -> int:

@@ -134,8 +134,10 @@ class Trials:
         return path[1:]
 
     def adopts(self, trial: Trial) -> Work[bool]:
-        """The rival is given more steps too, for a fit that has not converged gains by those."""
-        rival = yield from self.fit(self.best.psf, self.best, 2)
+        """A close rival gets more steps too, for a fit that has not converged gains by those."""
+        rival = self.best
+        if 4 * trial.structure > rival.structure:
+            rival = yield from self.fit(rival.psf, rival, 2)
         better = trial.structure < min(_GAIN * rival.structure, rival.structure - _LEAST_GAIN)
         self.best = trial if better else rival
-        return self.best is trial
+        return better

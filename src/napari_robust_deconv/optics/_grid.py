@@ -63,10 +63,13 @@ def pixel_offsets(shape: Sequence[int]) -> np.ndarray:
     return np.array([axis.ravel() for axis in np.meshgrid(*map(offsets, shape), indexing="ij")])
 
 
-def monomials(x: np.ndarray, orders: Sequence[int]) -> np.ndarray:
-    """Every product of the rows of `x` of these orders, one a row."""
-    factors = (f for n in orders for f in itertools.combinations_with_replacement(range(len(x)), n))
-    return np.array([x[list(each)].prod(axis=0) for each in factors])
+def monomials(x: np.ndarray, degree: int) -> np.ndarray:
+    """Every product of up to `degree` rows of `x`, one a row, by rising order."""
+    terms: dict[tuple[int, ...], np.ndarray] = {(): np.ones_like(x[0])}
+    for order in range(1, degree + 1):
+        for rows in itertools.combinations_with_replacement(range(len(x)), order):
+            terms[rows] = terms[rows[:-1]] * x[rows[-1]]
+    return np.array(list(terms.values()))
 
 
 def centred_box(psf: np.ndarray, shape: Sequence[int]) -> np.ndarray:

@@ -116,7 +116,7 @@ def _spline_weights(places: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
     def scaled(positions: np.ndarray) -> np.ndarray:
         return np.asarray(2 * (positions - centre) / extent @ directions.T)
 
-    terms = monomials(scaled(places).T, range(3))
+    terms = monomials(scaled(places).T, 2)
     quadratic = len(terms) <= len(places) and np.linalg.cond(terms) < _WELL_PLACED
     units = np.eye(len(places))
     # The trace of smoothing lets two samples fall on one place of that line.

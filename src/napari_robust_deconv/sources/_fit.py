@@ -100,7 +100,7 @@ class SourceFit:
             before = len(self.stars)
             peaks, scatter = self._peaks(0.85 * METHOD.significant, self)
             yield from self._add(peaks, np.zeros(before, bool))
-            if len(self.stars) - before <= 0.02 * before:
+            if len(self.stars) - before <= 0.05 * before:
                 break
         self._least = METHOD.significant * min(max(scatter, 1), METHOD.most_mottled)
         # The extended scene does better by these, and may yet make spikes of them.
@@ -258,12 +258,12 @@ class SourceFit:
             each(spare, groups_of_planes(weight.shape[1:]), weight.size)
         return np.asarray(weight)
 
-    def _settle(self, stepper: Stepper, unsettled: np.ndarray, steps: int) -> Work:
-        """Step the sources until they rest."""
-        if not unsettled.any():
+    def _settle(self, stepper: Stepper, among: np.ndarray, steps: int) -> Work:
+        """Step the sources `among` until they rest."""
+        if not among.any():
             return
         stars, tree = self.stars, KDTree(self.stars.position / self.fwhm, balanced_tree=False)
-        crowded = stepper.crowded(stars, tree)
+        crowded, unsettled, usual = stepper.crowded(stars, tree), among, np.zeros_like(stars.shape)
         for step in range(steps):
             if (unsettled & crowded).any():
                 solved = stepper.solve_fluxes(stars[crowded])
@@ -272,8 +272,8 @@ class SourceFit:
             if not len(which := np.flatnonzero(unsettled & ~crowded)):
                 break
             if step == 0 or 2 * len(which) > len(stars):
-                shapes = Shapes(stars, self.fwhm)
-            old, new = stars[which], self._stepped(stepper, which, tree, shapes)
+                usual[among] = self._usual_shapes(stars.position[among])
+            old, new = stars[which], self._stepped(stepper, which, tree, usual[which])
             stepper.exchange(old, new)
             new.judged = False
             stars[which] = new
@@ -284,10 +284,16 @@ class SourceFit:
             near = tree.query_ball_point(tree.data[which[restless]], 1.5)
             unsettled = np.zeros(len(stars), bool)
             unsettled[[n for group in near for n in group]] = True
+            unsettled &= among
             yield
 
-    def _stepped(self, stepper: Stepper, which: np.ndarray, tree: KDTree, shapes: Shapes) -> Stars:
-        return stepper.step(self.stars, which, tree, shapes.usual(self.stars.position[which]))
+    def _usual_shapes(self, position: np.ndarray) -> np.ndarray | float:
+        return Shapes(self.stars, self.fwhm).usual(position)
+
+    def _stepped(
+        self, stepper: Stepper, which: np.ndarray, tree: KDTree, usual: np.ndarray
+    ) -> Stars:
+        return stepper.step(self.stars, which, tree, usual)
 
     def draw(self, stars: Stars, frames: np.ndarray) -> None:
         """Add their light to `frames`."""
@@ -316,16 +322,21 @@ class SourceFit:
         halves.spike = np.tile(stars.spike[long], 2)
         return long, halves
 
+    def _overlapping(self, rank: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Of each pair within its own FWHM: the lower in `rank`, the higher, and that share."""
+        places, widths = self.stars.position / self.fwhm, np.sqrt(1 + self.stars.blur)
+        pairs = KDTree(places).query_pairs(widths.max(initial=1), output_type="ndarray")
+        gap = np.linalg.norm(np.subtract(*places[pairs.T]), axis=1) / widths[pairs].mean(axis=1)
+        pairs = np.take_along_axis(pairs, rank[pairs].argsort(axis=1), 1)[gap < 1]
+        return pairs[:, 0], pairs[:, 1], gap[gap < 1]
+
     def _prune(self, shapes: Shapes) -> np.ndarray:
         """Which sources are not significant, or not points."""
         stars = self.stars
         least = np.maximum(self._least, METHOD.significant + 0.6 * stars.uneven)
         faint = ~(stars.significance > least) | ~on_image(stars.position, self._space)
-        pairs = KDTree(stars.position / self.fwhm).query_pairs(1.0, output_type="ndarray")
-        rank = np.where(stars.pinned, np.inf, stars.significance)
-        weaker, stronger = np.take_along_axis(pairs, rank[pairs].argsort(axis=1), 1).T
-        gap = np.linalg.norm(
-            (stars.position[weaker] - stars.position[stronger]) / self.fwhm, axis=1
+        weaker, stronger, gap = self._overlapping(
+            np.where(stars.pinned, np.inf, stars.significance)
         )
         # A brighter source at a given position is that source.
         own = np.all(np.abs(stars.position[weaker] - stars.given[stronger]) < GIVEN_WITHIN, axis=1)

@@ -49,10 +49,15 @@ class ResolvedFit(SourceFit):
                 break
         yield from self._add(self.stars[:0], np.isinf(self.stars.flux_err))
 
-    def _stepped(self, stepper: Stepper, which: np.ndarray, tree: KDTree, shapes: Shapes) -> Stars:
+    def _usual_shapes(self, position: np.ndarray) -> float:
+        return 0
+
+    def _stepped(
+        self, stepper: Stepper, which: np.ndarray, tree: KDTree, usual: np.ndarray
+    ) -> Stars:
         """A size beyond what a shape can describe goes into the `blur`."""
         across = np.diag(np.arange(len(self.fwhm)) >= len(self.fwhm) - 2)
-        stars = stepper.step(self.stars, which, tree, np.zeros((len(which), *across.shape)))
+        stars = stepper.step(self.stars, which, tree, usual)
         more = _BLUR_STEP * np.fix(1.5 * stars.shape[:, across].mean(axis=1) / _BLUR_STEP)
         more = np.clip(more, -stars.blur, _MOST_BLUR - stars.blur)
         stars.blur += more
@@ -72,8 +77,7 @@ class ResolvedFit(SourceFit):
         kept &= spreads[-1] - error < METHOD.longest_source**2 * (spreads[0] + error)
         kept &= (spreads[0] + error > 1 + NARROWEST) & on_image(stars.position, self._space)
         kept &= ~self._near(stars.position, self._points.stars.position, 1)
-        pairs = KDTree(stars.position / self.fwhm).query_pairs(1.0, output_type="ndarray")
-        weaker, stronger = np.take_along_axis(pairs, stars.strength[pairs].argsort(axis=1), 1).T
+        weaker, stronger, _ = self._overlapping(stars.strength)
         kept[weaker[kept[stronger]]] = False
         kept[: self._again] = True
         self.refused = np.concatenate([self.refused, stars.position[~kept]])

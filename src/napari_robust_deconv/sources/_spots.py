@@ -16,7 +16,7 @@ from ._stamps import cut
 _WINGS = 0.2
 #: The share of a spot's height by which a pixel may miss it and still count in full.
 _TOLERANCE = 0.1
-_STEPS, _LONGEST_STEP, _SETTLED = 14, 0.3, 5e-3
+_STEPS, _LONGEST_STEP, _SETTLED = 10, 0.3, 0.01
 
 
 @dataclass(frozen=True, eq=False)
