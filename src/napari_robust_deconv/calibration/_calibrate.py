@@ -14,7 +14,7 @@ from ..data._warnings import warn
 from ..objective._psf_error import USUAL_PSF_ERROR
 from ..optics._check import narrowed, prepare_psf, prepare_varying, warn_if_narrow
 from ._calibration import Calibration
-from ._frame import Frame, FrameCalibrator, NoUsablePixel
+from ._frame import FrameCalibrator, NoUsablePixel
 
 
 def calibrate(
@@ -37,12 +37,10 @@ def calibrate(
     varying = tuple(map(prepare_varying, observation.psfs, extents))
     if settings.method == "auto" and np.isfinite(settings.beta) and count == 1:
         warn_if_narrow(psfs[0])
-    frames, blank = list[Frame](), []
+    frames, blank = list[Calibration](), []
     for f, psf in enumerate(psfs):
-        known = None
-        if like is not None:
-            known = (like.noise[f], like.defects[f].clip, like.maps[f] if like.maps else None)
-        calibrator = FrameCalibrator(observation.frame(f), settings.for_part(f, count), psf, known)
+        own = observation.frame(f), settings.for_part(f, count)
+        calibrator = FrameCalibrator(*own, psf, like and like.frame(f))
         try:
             frames.append((yield from within(calibrator.steps(rough), f / count, (f + 1) / count)))
         except NoUsablePixel:
@@ -50,30 +48,17 @@ def calibrate(
                 raise
             frames.append(frames[0])
             blank.append(f)
-    noise, background, saturation, defects, busiest, unseen, maps, widths, depths, processing = zip(
-        *frames, strict=True
-    )
-    if like is not None:
-        widths = like.psf_widths
-    elif settings.method != "auto" or settings.psf_error == 0 or any(varying):
-        widths = (1.0,) * count
+    calibration = Calibration.joined(frames)
+    narrowings = calibration.narrowings if not any(varying) else (np.eye(2),) * count
     if like is None or count > 1:
-        psfs = tuple(map(narrowed, psfs, widths))
-    psf_error = math.hypot(USUAL_PSF_ERROR, 1 - min(widths))
-    calibration = Calibration(
-        noise,
-        background,
-        psfs,
-        saturation,
-        busiest[0],
-        unseen_noise=float(np.mean(unseen)) if like is None else like.unseen_noise,
-        defects=defects,
-        maps=tuple(filter(None, maps)),
+        psfs = tuple(map(narrowed, psfs, narrowings))
+    psf_error = math.hypot(USUAL_PSF_ERROR, 1 - np.linalg.eigvalsh(narrowings).min())
+    calibration = replace(
+        calibration,
+        psfs=psfs,
         varying=varying,
+        unseen_noise=float(np.mean([each.unseen_noise for each in ([like] if like else frames)])),
         psf_error=psf_error if settings.psf_error is None else settings.psf_error,
-        psf_widths=widths,
-        depth=depths[0],
-        processing=processing[0],
         blank=tuple(blank),
     )
     if count > 1:
@@ -86,8 +71,8 @@ def calibrate(
     for f in calibration.blank:
         warn(f"{observation.frame_grids[f].name} shows nothing of the scene, and was left out.")
     # The scene is in the first frame's electrons; another gain is another throughput.
-    scaled = (psf * n.gain / noise[0].gain for psf, n in zip(calibration.psfs, noise, strict=True))
-    calibration = replace(calibration, psfs=tuple(scaled))
+    gains = (noise.gain / calibration.noise[0].gain for noise in calibration.noise)
+    calibration = replace(calibration, psfs=tuple(map(np.multiply, calibration.psfs, gains)))
     if count == 1:
         return calibration
     from ._match_backgrounds import match_backgrounds

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import zip_longest
 from typing import Any, NamedTuple
@@ -17,6 +18,11 @@ from ._background import BackgroundMesh
 from ._camera import NAMES, Camera
 from ._defects import Defects
 from ._variance_map import VarianceMap, read_map
+
+_OF_EACH_FRAME = (
+    *("noise", "background", "psfs", "saturation"),
+    *("defects", "maps", "varying", "narrowings"),
+)
 
 
 class Pixels(NamedTuple):
@@ -55,9 +61,9 @@ class Calibration:
     #: Where the frames lie, if they are on grids of their own. The PSFs then carry no shift.
     layout: Layout | None = None
     varying: tuple[VaryingPsf | None, ...] = ()
-    #: The PSFs' relative error, and the share of its stated width that each was narrowed to.
+    #: The PSFs' relative error, and the matrix by which each was narrowed in its planes.
     psf_error: float = 0.0
-    psf_widths: tuple[float, ...] = ()
+    narrowings: tuple[np.ndarray, ...] = ()
     #: How far below the background the scene may go, in the first frame's electrons.
     depth: float = 0.0
     #: The first frame's `NoiseCurve.processing`.
@@ -72,6 +78,12 @@ class Calibration:
         parts: Any = noise, BackgroundMesh.flat(0, ndim), np.ones((1,) * ndim, np.float32), np.inf
         noises, skies, psfs, levels = ((part,) * frames for part in parts)
         return cls(noises, skies, psfs, levels, ((0,) * ndim,), defects=(Defects(),) * frames)
+
+    @classmethod
+    def joined(cls, frames: Sequence[Calibration]) -> Calibration:
+        """That of several frames, from that of each. The rest is the first one's."""
+        each: Any = {name: sum((getattr(f, name) for f in frames), ()) for name in _OF_EACH_FRAME}
+        return replace(frames[0], **each)
 
     @property
     def field_psfs(self) -> tuple[Psf, ...]:
@@ -162,6 +174,5 @@ class Calibration:
 
     def frame(self, index: int) -> Calibration:
         """The calibration that goes with `Observation.frame(index)`."""
-        names = ("noise", "background", "psfs", "saturation", "defects", "maps", "varying")
-        own = {name: getattr(self, name)[index : index + 1] for name in names}
+        own = {name: getattr(self, name)[index : index + 1] for name in _OF_EACH_FRAME}
         return replace(self, layout=None, blank=(0,) * (index in self.blank), **own)

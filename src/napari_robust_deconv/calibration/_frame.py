@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
@@ -26,11 +25,13 @@ from ._background_fit import (
     fit_background,
     floor_depth,
 )
+from ._calibration import Calibration
 from ._camera import NAMES, Camera, settle_camera
 from ._defects import Box, Defects, find_lines
 from ._fill import FillSurvey
 from ._noise import measure_noise
-from ._noise_curve import Clip, NoiseCurve
+from ._noise_curve import NoiseCurve
+from ._psf_width import narrowing
 from ._saturation import clipping_level
 from ._variance_map import VarianceMap, measure_map, read_map
 
@@ -44,35 +45,17 @@ _BRIGHTEST_PLACES = 8
 _DIP = 2.5
 
 Place = tuple[int, ...]
-Known = tuple[Noise, Clip | None, VarianceMap | None]
 
 
 class NoUsablePixel(ValueError):
     pass
 
 
-class Frame(NamedTuple):
-    """One frame's part of a `Calibration`."""
-
-    noise: Noise
-    background: BackgroundMesh
-    saturation: float
-    defects: Defects
-    busiest: tuple[Place, ...]
-    unseen_noise: float
-    variance_map: VarianceMap | None
-    #: The largest share of its stated width that the PSF can have.
-    psf_width: float
-    #: How far below the background the scene may go, in electrons.
-    depth: float
-    processing: str
-
-
 class FrameCalibrator:
     """`settings` hold single numbers. What is `known` from another time point is kept."""
 
     def __init__(
-        self, frame: Observation, settings: Settings, psf: np.ndarray, known: Known | None
+        self, frame: Observation, settings: Settings, psf: np.ndarray, known: Calibration | None
     ) -> None:
         self.frame, self.settings, self.psf, self.known = frame, settings, psf, known
         self.stated = {
@@ -93,14 +76,13 @@ class FrameCalibrator:
         shape[0] = math.ceil(self.grid[0] / math.ceil(self.grid[0] / shape[0]))
         self.parts = list(blocks(self.grid, shape))
 
-    def steps(self, rough: bool) -> Steps[Frame]:
+    def steps(self, rough: bool) -> Steps[Calibration]:
         fullest = yield from self._survey()
         if self.known is None:
             camera = yield from self._measure_camera(fullest, _NOISE_PIXELS // (4 if rough else 1))
         else:
-            like, clip, self.map = self.known
-            camera = Camera.of(like)
-            self.defects = replace(self.defects, clip=clip)
+            camera, self.map = Camera.of(self.known.noise[0]), next(iter(self.known.maps), None)
+            self.defects = replace(self.defects, clip=self.known.defects[0].clip)
         means, errors, lowest = yield from self._measure_cells(camera)
         source = {name: self._source(name) for name in (*NAMES, "background")}
         if self.map is not None:
@@ -124,18 +106,28 @@ class FrameCalibrator:
         depth = floor_depth(
             gain * dip, gain**2 * camera.variance(noise.background), gain * lit, self.psf
         )
-        return Frame(
-            noise,
-            background,
-            saturation,
-            self.defects,
-            self._busiest(means, seen),
+        busiest = self._busiest(means, seen)
+        return Calibration(
+            (noise,),
+            (background,),
+            (self.psf,),
+            (saturation,),
+            busiest,
             unseen,
-            self.map,
-            self.curve.psf_width if self.curve else 1.0,
-            depth,
-            self.curve.processing if self.curve else "",
+            (self.defects,),
+            (self.map,) if self.map else (),
+            narrowings=(self._narrowing(busiest[0], camera, saturation),),
+            depth=depth,
+            processing=self.curve.processing if self.curve else "",
         )
+
+    def _narrowing(self, busiest: Place, camera: Camera, saturation: float) -> np.ndarray:
+        space, settings = self.frame.space, self.settings
+        if not self.curve or settings.method != "auto" or settings.psf_error == 0 or len(space) < 2:
+            return self.known.narrowings[0] if self.known else np.eye(2)
+        values, valid = self._read(around(busiest, patch_shape(space, _NOISE_PIXELS), space))
+        valid &= values < saturation
+        return narrowing(values, valid, camera, self.psf, self.curve.psf_width)
 
     def _region(self, part: Region) -> Region:
         return tuple(slice(p.start * c, p.stop * c) for p, c in zip(part, self.cell, strict=True))

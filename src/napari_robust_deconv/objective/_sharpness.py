@@ -10,6 +10,9 @@ filaments are sums of points, so they meet the bound however poorly they are fit
 
 A pixel is a lone spike. What a fit leaves of real light is as wide as the PSF, so a neighbour holds
 about ρ times as much of it, where ρ is that ratio for the PSF itself.
+
+Both would condemn every star under a PSF that is too wide. So the PSF is held against the frame's
+own bright objects first.
 """
 
 from __future__ import annotations
@@ -32,6 +35,10 @@ _STRETCH = 3
 _REACH = 2 * _STRETCH + 3
 #: The neighbours of a lone spike hold less than this share of it.
 _LONE = 0.3
+#: The FWHM in pixels to which diffusion spreads the charge of a hit.
+THICKEST_HIT = 1.4
+#: So many of the brightest objects show how sharp real light is. Faint ones look wider.
+_WITNESSES = 20
 _STEPS = np.array([(0, 1), (1, 0), (1, 1), (1, -1)])
 
 
@@ -40,8 +47,9 @@ def _narrowing(width: float) -> float:
     return float(0.88 * min(1.6 / width, 1) ** 0.25)
 
 
-def _fine_psf(plane: np.ndarray, narrowing: float) -> np.ndarray:
-    """The PSF's in-focus `plane`, shrunk by `narrowing`, at `_FINE` places to a pixel."""
+def _fine_psf(psf: np.ndarray, narrowing: float) -> np.ndarray:
+    """The PSF's plane in focus, shrunk by `narrowing`, at `_FINE` places to a pixel."""
+    plane = psf[psf.max(axis=(1, 2)).argmax()] if psf.ndim == 3 else np.atleast_2d(psf)
     line = np.arange(-_REACH * _FINE, _REACH * _FINE + 1) / (_FINE * narrowing)
     places = np.meshgrid(line, line, indexing="ij") + peak_offset(plane)[:, None, None]
     # The cube root is smooth enough to interpolate even where the PSF is undersampled.
@@ -214,15 +222,49 @@ def labelled(cores: np.ndarray, known: np.ndarray) -> np.ndarray:
     return np.where(known | cores, labels.reshape(cores.shape), -1)
 
 
-class Sharpness:
-    """The evidence, for a frame taken through `psf`, whose FWHM in a plane is `width`."""
+def peak_widths(light: np.ndarray, peaks: np.ndarray, slack: np.ndarray | float = 0) -> np.ndarray:
+    """The FWHM of each of the `peaks` (columns) in four directions of its plane.
 
-    def __init__(self, psf: np.ndarray, width: float) -> None:
-        planes = as_volume(psf)
-        plane = planes[planes.max(axis=(1, 2)).argmax()]
-        self._narrow = _fine_psf(plane, _narrowing(width))
-        self._rhos = _neighbour_ratios(_fine_psf(plane, 1))
-        self._narrow_rhos = _neighbour_ratios(_fine_psf(plane, 0.75))
+    The neighbours of each count as brighter by its `slack`.
+    """
+    light, peaks = as_volume(light), np.pad(peaks, [(0, 0), (3 - light.ndim, 0)])
+    steps = np.pad(_STEPS, [(0, 0), (1, 0)])[:, None]
+    places = np.clip([peaks - steps, peaks + steps], 0, np.array(light.shape) - 1)
+    sides = (light[*np.moveaxis(places, -1, 0)] + slack).clip(0) / light[*peaks.T]
+    # A Gaussian's width follows from three of its values, wherever its centre lies.
+    falls = -np.log2(sides.prod(axis=0).clip(1e-9, 0.99))
+    return np.asarray(np.sqrt(8 * np.square(_STEPS).sum(axis=1)[:, None] / falls))
+
+
+def real_shares(
+    excess: np.ndarray, light: np.ndarray, variance: np.ndarray, peaks: np.ndarray, psf: np.ndarray
+) -> np.ndarray:
+    """The most that the `peak_widths` of real light can be, as shares of those of `psf`.
+
+    There is a column for each of the brightest `peaks` that are too thick for hits, and one for the
+    PSF, so that no single object decides. `excess` is the `light` above its near surroundings.
+    """
+    peaks = peaks[peak_widths(excess, peaks).min(axis=0) > THICKEST_HIT]
+    peaks = peaks[np.argsort(-excess[*peaks.T])[:_WITNESSES]]
+    # A point looks sharpest at some place in its pixel.
+    points = _fine_psf(psf, 1)[1:, 1:].reshape(2 * _REACH, _FINE, 2 * _REACH, _FINE)
+    points = points.transpose(1, 3, 0, 2).reshape(-1, 2 * _REACH, 2 * _REACH)
+    tops = np.argwhere(points == points.max(axis=(1, 2), keepdims=True))
+    stated = peak_widths(points, tops).min(axis=1, keepdims=True)
+    seen = np.hstack([stated, peak_widths(light, peaks, 2 * np.sqrt(variance[*peaks.T]))])
+    return np.asarray(seen / stated)
+
+
+class Sharpness:
+    """The evidence, for a frame taken through `psf`, whose FWHM in a plane is `width`.
+
+    Real light may be as sharp as under a PSF that is `share` as wide.
+    """
+
+    def __init__(self, psf: np.ndarray, width: float, share: float) -> None:
+        self._narrow = _fine_psf(psf, share * _narrowing(width))
+        self._rhos = _neighbour_ratios(_fine_psf(psf, 1))
+        self._narrow_rhos = _neighbour_ratios(_fine_psf(psf, share * 0.75))
 
     def missing_halo(
         self,

@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
-from scipy import ndimage
+from scipy import linalg, ndimage
 
 from ..backend._interpolation import core_offset, transformed
 from ..data._varying_psf import Psf, VaryingPsf
@@ -53,16 +53,17 @@ def _odd(kernel: np.ndarray) -> np.ndarray:
     return np.asarray(kernel / kernel.sum())
 
 
-def narrowed(psf: np.ndarray, share: float) -> np.ndarray:
-    """`share` times as wide in each plane, about its centre."""
-    if share == 1:
+def narrowed(psf: np.ndarray, narrowing: np.ndarray) -> np.ndarray:
+    """With each plane shrunk about its centre by the matrix `narrowing`."""
+    if (least := np.linalg.eigvalsh(narrowing)[0]) > 1 - 1e-6:
         return psf
-    width = np.mean(half_maximum_widths(psf)[-2:])
+    result = transformed(psf, linalg.block_diag(np.eye(psf.ndim - 2), np.linalg.inv(narrowing)))
+    before, after = (np.mean(half_maximum_widths(each)[-2:]) for each in (psf, result))
     note(
-        f"The image has finer detail than the PSF passes, so the PSF was narrowed by "
-        f"{1 - share:.0%}, from FWHM {width:.2f} to {share * width:.2f} px."
+        "The image has finer detail than the PSF passes, so the PSF was narrowed by up to "
+        f"{1 - least:.0%}, from FWHM {before:.2f} to {after:.2f} px."
     )
-    return transformed(psf, np.diag([1, 1 / share, 1 / share][-psf.ndim :]))
+    return result
 
 
 def warn_if_narrow(psf: np.ndarray) -> None:

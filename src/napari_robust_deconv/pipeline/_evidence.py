@@ -16,6 +16,7 @@ from ..calibration._calibration import Calibration
 from ..data._observation import Observation, Region
 from ..data._result import Result
 from ..objective._counts import VARIANCE_FLOOR
+from ..objective._sharpness import THICKEST_HIT, peak_widths
 from ..optics._grid import pixel_offsets
 from ..optics._profile import half_maximum_widths
 
@@ -30,8 +31,6 @@ _FAINT = 2
 _MOST_SOURCES = 10
 #: A trail is more than this many times as long as wide.
 _TRAIL = 4
-#: The FWHM in pixels to which diffusion spreads the charge of a hit.
-_THICKEST_HIT = 1.5
 
 
 @dataclass(eq=False)
@@ -234,16 +233,8 @@ def _add_hits(
         return
     highest = extreme(excess, np.maximum, 2, 2)
     tops = places_of(own & (rejected > _BRIGHT * deviation) & (excess == highest))
-    tops = tops[((tops[:, -2:] > 0) & (tops[:, -2:] + 1 < excess.shape[-2:])).all(axis=1)]
-    steps = np.pad([(0, 1), (1, 0), (1, 1), (1, -1)], [(0, 0), (excess.ndim - 2, 0)])
-    peak = excess[tuple(tops.T)]
-    before, after = (excess[tuple((tops[:, None] + s).T)] / peak for s in (-steps, steps))
-    # A Gaussian's FWHM from three of its values, wherever its centre lies.
-    falls = -np.log2(np.clip(before.clip(0) * after.clip(0), 1e-9, 0.99))
-    widths = np.sqrt(8 * np.square(steps).sum(axis=1)[:, None] / falls)
-    is_round = (widths.min(axis=0) > _THICKEST_HIT) & (
-        widths.max(axis=0) < 1.5 * widths.min(axis=0)
-    )
+    peak, widths = excess[tuple(tops.T)], peak_widths(excess, tops)
+    is_round = widths.min(axis=0) > np.maximum(THICKEST_HIT, widths.max(axis=0) / 1.5)
     width = widths.mean(axis=0)[is_round]
     found.hits, found.round_hits = len(tops), int(is_round.sum())
     found.round_widths = float(width.sum() / np.mean(half_maximum_widths(psf)[-2:]))

@@ -23,8 +23,6 @@ from ..sources._stars import Stars
 from ._estimates import Estimates
 from ._wcs import warps_from
 
-_OF_EACH_FRAME = ("noise", "background", "psfs", "saturation", "defects")
-
 
 @dataclass(frozen=True)
 class Series:
@@ -113,7 +111,6 @@ def _placing(first: Series, start: Scene, own: Series, scene: Scene) -> Steps[Pl
     grids = FrameGrid("", shapes[0]), FrameGrid("", shapes[1], warp)
     psfs = known[0].psfs + known[1].psfs
     both = Observation(stack([padded(each, space, True) for each in pixels]), psfs, grids=grids)
-    joined = {name: getattr(known[0], name) + getattr(known[1], name) for name in _OF_EACH_FRAME}
     with suppress(ValueError):  # a stack that has turned
-        return locate(both, replace(known[0], maps=(), varying=(), **joined), *stars) or warp
+        return locate(both, replace(Calibration.joined(known), maps=(), varying=()), *stars) or warp
     return None

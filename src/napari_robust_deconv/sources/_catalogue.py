@@ -70,7 +70,10 @@ def _allow_for_the_psf(
     extra2 = np.where(known, error**2 - noise2, 0).clip(0)
     share = known * psf2 / (psf2 + extra2 + 1e-30)
     stars.flux += np.where(known, share * (aperture - stars.flux), 0)
-    stars.flux_err = np.sqrt(noise2 + share**2 * extra2 + (1 - share) ** 2 * psf2)
+    # A poor fit that the PSF's usual error does not explain is a blend, or has no clear end.
+    unexplained = (stars.misfit - max(misfit, METHOD.poor_fit)).clip(0, 0.5)
+    own2 = np.square(METHOD.flux_per_misfit * unexplained * stars.flux)
+    stars.flux_err = np.sqrt(noise2 + share**2 * extra2 + (1 - share) ** 2 * psf2 + own2)
 
 
 def as_points(stars: Stars, drawn: Stars, fit: SourceFit, gain: float) -> Points:

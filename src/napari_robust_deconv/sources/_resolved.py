@@ -10,7 +10,7 @@ from scipy.spatial import KDTree
 from ..data._parameters import METHOD
 from ..data._points import on_image
 from ._fit import SourceFit, Work
-from ._shapes import NARROWEST, Shapes
+from ._shapes import Shapes
 from ._stamps import BlurringImager
 from ._stars import Stars
 from ._step import Stepper, stamp_radius
@@ -75,7 +75,7 @@ class ResolvedFit(SourceFit):
         kept = (stars.strength > METHOD.clear_source) & (stars.misfit < METHOD.structure_misfit)
         kept &= spreads.mean(axis=0) < 2 + _MOST_BLUR
         kept &= spreads[-1] - error < METHOD.longest_source**2 * (spreads[0] + error)
-        kept &= (spreads[0] + error > 1 + NARROWEST) & on_image(stars.position, self._space)
+        kept &= on_image(stars.position, self._space)
         kept &= ~self._near(stars.position, self._points.stars.position, 1)
         weaker, stronger, _ = self._overlapping(stars.strength)
         kept[weaker[kept[stronger]]] = False
