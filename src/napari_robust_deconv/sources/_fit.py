@@ -100,7 +100,7 @@ class SourceFit:
             before = len(self.stars)
             peaks, scatter = self._peaks(0.85 * METHOD.significant, self)
             yield from self._add(peaks, np.zeros(before, bool))
-            if len(self.stars) - before <= 0.05 * before:
+            if len(self.stars) - before <= 0.02 * before:
                 break
         self._least = METHOD.significant * min(max(scatter, 1), METHOD.most_mottled)
         # The extended scene does better by these, and may yet make spikes of them.
@@ -258,12 +258,12 @@ class SourceFit:
             each(spare, groups_of_planes(weight.shape[1:]), weight.size)
         return np.asarray(weight)
 
-    def _settle(self, stepper: Stepper, among: np.ndarray, steps: int) -> Work:
-        """Step the sources `among` until they rest."""
-        if not among.any():
+    def _settle(self, stepper: Stepper, unsettled: np.ndarray, steps: int) -> Work:
+        """Step the sources until they rest."""
+        if not unsettled.any():
             return
         stars, tree = self.stars, KDTree(self.stars.position / self.fwhm, balanced_tree=False)
-        crowded, unsettled, usual = stepper.crowded(stars, tree), among, np.zeros_like(stars.shape)
+        crowded = stepper.crowded(stars, tree)
         for step in range(steps):
             if (unsettled & crowded).any():
                 solved = stepper.solve_fluxes(stars[crowded])
@@ -272,8 +272,8 @@ class SourceFit:
             if not len(which := np.flatnonzero(unsettled & ~crowded)):
                 break
             if step == 0 or 2 * len(which) > len(stars):
-                usual[among] = self._usual_shapes(stars.position[among])
-            old, new = stars[which], self._stepped(stepper, which, tree, usual[which])
+                shapes = Shapes(stars, self.fwhm)
+            old, new = stars[which], self._stepped(stepper, which, tree, shapes)
             stepper.exchange(old, new)
             new.judged = False
             stars[which] = new
@@ -284,16 +284,10 @@ class SourceFit:
             near = tree.query_ball_point(tree.data[which[restless]], 1.5)
             unsettled = np.zeros(len(stars), bool)
             unsettled[[n for group in near for n in group]] = True
-            unsettled &= among
             yield
 
-    def _usual_shapes(self, position: np.ndarray) -> np.ndarray | float:
-        return Shapes(self.stars, self.fwhm).usual(position)
-
-    def _stepped(
-        self, stepper: Stepper, which: np.ndarray, tree: KDTree, usual: np.ndarray
-    ) -> Stars:
-        return stepper.step(self.stars, which, tree, usual)
+    def _stepped(self, stepper: Stepper, which: np.ndarray, tree: KDTree, shapes: Shapes) -> Stars:
+        return stepper.step(self.stars, which, tree, shapes.usual(self.stars.position[which]))
 
     def draw(self, stars: Stars, frames: np.ndarray) -> None:
         """Add their light to `frames`."""

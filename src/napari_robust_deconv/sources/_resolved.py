@@ -49,15 +49,10 @@ class ResolvedFit(SourceFit):
                 break
         yield from self._add(self.stars[:0], np.isinf(self.stars.flux_err))
 
-    def _usual_shapes(self, position: np.ndarray) -> float:
-        return 0
-
-    def _stepped(
-        self, stepper: Stepper, which: np.ndarray, tree: KDTree, usual: np.ndarray
-    ) -> Stars:
+    def _stepped(self, stepper: Stepper, which: np.ndarray, tree: KDTree, shapes: Shapes) -> Stars:
         """A size beyond what a shape can describe goes into the `blur`."""
         across = np.diag(np.arange(len(self.fwhm)) >= len(self.fwhm) - 2)
-        stars = stepper.step(self.stars, which, tree, usual)
+        stars = stepper.step(self.stars, which, tree, np.zeros((len(which), *across.shape)))
         more = _BLUR_STEP * np.fix(1.5 * stars.shape[:, across].mean(axis=1) / _BLUR_STEP)
         more = np.clip(more, -stars.blur, _MOST_BLUR - stars.blur)
         stars.blur += more
