@@ -15,6 +15,7 @@ from ..objective._psf_error import USUAL_PSF_ERROR
 from ..optics._check import narrowed, prepare_psf, prepare_varying, warn_if_narrow
 from ._calibration import Calibration
 from ._frame import FrameCalibrator, NoUsablePixel
+from ._psf_width import narrowing
 
 
 def calibrate(
@@ -48,14 +49,18 @@ def calibrate(
                 raise
             frames.append(frames[0])
             blank.append(f)
-    calibration = Calibration.joined(frames)
-    narrowings = calibration.narrowings if not any(varying) else (np.eye(2),) * count
+    narrowings = (np.eye(2),) * count
+    if like is not None:
+        narrowings = like.narrowings
+    elif settings.method == "auto" and settings.psf_error != 0 and space[1:] and not any(varying):
+        narrowings = tuple(map(narrowing, map(observation.frame, range(count)), frames))
     if like is None or count > 1:
         psfs = tuple(map(narrowed, psfs, narrowings))
     psf_error = math.hypot(USUAL_PSF_ERROR, 1 - np.linalg.eigvalsh(narrowings).min())
     calibration = replace(
-        calibration,
+        Calibration.joined(frames),
         psfs=psfs,
+        narrowings=narrowings,
         varying=varying,
         unseen_noise=float(np.mean([each.unseen_noise for each in ([like] if like else frames)])),
         psf_error=psf_error if settings.psf_error is None else settings.psf_error,

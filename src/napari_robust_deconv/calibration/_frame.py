@@ -31,7 +31,6 @@ from ._defects import Box, Defects, find_lines
 from ._fill import FillSurvey
 from ._noise import measure_noise
 from ._noise_curve import NoiseCurve
-from ._psf_width import narrowing
 from ._saturation import clipping_level
 from ._variance_map import VarianceMap, measure_map, read_map
 
@@ -106,28 +105,19 @@ class FrameCalibrator:
         depth = floor_depth(
             gain * dip, gain**2 * camera.variance(noise.background), gain * lit, self.psf
         )
-        busiest = self._busiest(means, seen)
         return Calibration(
             (noise,),
             (background,),
             (self.psf,),
             (saturation,),
-            busiest,
+            self._busiest(means, seen),
             unseen,
             (self.defects,),
             (self.map,) if self.map else (),
-            narrowings=(self._narrowing(busiest[0], camera, saturation),),
+            narrowings=(np.eye(2) * (self.curve.psf_width if self.curve else 1),),
             depth=depth,
             processing=self.curve.processing if self.curve else "",
         )
-
-    def _narrowing(self, busiest: Place, camera: Camera, saturation: float) -> np.ndarray:
-        space, settings = self.frame.space, self.settings
-        if not self.curve or settings.method != "auto" or settings.psf_error == 0 or len(space) < 2:
-            return self.known.narrowings[0] if self.known else np.eye(2)
-        values, valid = self._read(around(busiest, patch_shape(space, _NOISE_PIXELS), space))
-        valid &= values < saturation
-        return narrowing(values, valid, camera, self.psf, self.curve.psf_width)
 
     def _region(self, part: Region) -> Region:
         return tuple(slice(p.start * c, p.stop * c) for p, c in zip(part, self.cell, strict=True))

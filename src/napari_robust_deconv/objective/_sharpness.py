@@ -222,18 +222,20 @@ def labelled(cores: np.ndarray, known: np.ndarray) -> np.ndarray:
     return np.where(known | cores, labels.reshape(cores.shape), -1)
 
 
-def peak_widths(light: np.ndarray, peaks: np.ndarray, slack: np.ndarray | float = 0) -> np.ndarray:
-    """The FWHM of each of the `peaks` (columns) in four directions of its plane.
+def peak_widths(
+    light: np.ndarray, peaks: np.ndarray, step: int = 1, slack: np.ndarray | float = 0
+) -> np.ndarray:
+    """The FWHM of each of the `peaks` (columns) along x, y and the two diagonals.
 
-    The neighbours of each count as brighter by its `slack`.
+    It is read from the pixels a `step` away, which count as brighter by each peak's `slack`.
     """
     light, peaks = as_volume(light), np.pad(peaks, [(0, 0), (3 - light.ndim, 0)])
-    steps = np.pad(_STEPS, [(0, 0), (1, 0)])[:, None]
+    steps = step * np.pad(_STEPS, [(0, 0), (1, 0)])[:, None]
     places = np.clip([peaks - steps, peaks + steps], 0, np.array(light.shape) - 1)
     sides = (light[*np.moveaxis(places, -1, 0)] + slack).clip(0) / light[*peaks.T]
     # A Gaussian's width follows from three of its values, wherever its centre lies.
     falls = -np.log2(sides.prod(axis=0).clip(1e-9, 0.99))
-    return np.asarray(np.sqrt(8 * np.square(_STEPS).sum(axis=1)[:, None] / falls))
+    return np.asarray(np.sqrt(8 * np.square(steps).sum(axis=2) / falls))
 
 
 def real_shares(
@@ -250,9 +252,11 @@ def real_shares(
     points = _fine_psf(psf, 1)[1:, 1:].reshape(2 * _REACH, _FINE, 2 * _REACH, _FINE)
     points = points.transpose(1, 3, 0, 2).reshape(-1, 2 * _REACH, 2 * _REACH)
     tops = np.argwhere(points == points.max(axis=(1, 2), keepdims=True))
-    stated = peak_widths(points, tops).min(axis=1, keepdims=True)
-    seen = np.hstack([stated, peak_widths(light, peaks, 2 * np.sqrt(variance[*peaks.T]))])
-    return np.asarray(seen / stated)
+    # Noise matters least near the half maximum.
+    step = int(np.clip(np.rint(peak_widths(points, tops).min() / 2), 1, _REACH - 2))
+    stated = peak_widths(points, tops, step).min(axis=1, keepdims=True)
+    seen = peak_widths(light, peaks, step, np.sqrt(variance[*peaks.T]))
+    return np.asarray(np.hstack([stated, seen]) / stated)
 
 
 class Sharpness:

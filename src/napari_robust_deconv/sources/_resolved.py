@@ -10,7 +10,7 @@ from scipy.spatial import KDTree
 from ..data._parameters import METHOD
 from ..data._points import on_image
 from ._fit import SourceFit, Work
-from ._shapes import Shapes
+from ._shapes import NARROWEST, Shapes
 from ._stamps import BlurringImager
 from ._stars import Stars
 from ._step import Stepper, stamp_radius
@@ -65,7 +65,9 @@ class ResolvedFit(SourceFit):
 
     def _prune(self, shapes: Shapes) -> np.ndarray:
         stars = self.stars
-        spreads = 1 + stars.blur + np.linalg.eigvalsh(stars.own_shape[:, -2:, -2:]).T
+        spreads = (
+            1 + stars.blur + np.linalg.eigvalsh(stars.own_shape[:, -2:, -2:]).T.clip(NARROWEST)
+        )
         error = np.einsum("sii->si", stars.shape_err[:, -2:, -2:]).mean(axis=1)
         kept = (stars.strength > METHOD.clear_source) & (stars.misfit < METHOD.structure_misfit)
         kept &= spreads.mean(axis=0) < 2 + _MOST_BLUR
