@@ -125,6 +125,12 @@ def euler(rng):
 
 
 @case(quick=True)
+def trailed(rng):
+    """Trailed stars among hot pixels, under a round PSF of their mean width; moffat:2.3."""
+    return Problem(read("transit/frame20.fits")[:256, 100:356], psf.moffat(2.3), has_hits=True)
+
+
+@case(quick=True)
 def m51(rng):
     """Processed amateur stack without hits; 256 px cut-out, moffat:2.6."""
     return Problem(read("sky/m51_luminance.fits")[370:626, 390:646], psf.moffat(2.6))

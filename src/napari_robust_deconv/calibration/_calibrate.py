@@ -15,7 +15,7 @@ from ..objective._psf_error import USUAL_PSF_ERROR
 from ..optics._check import narrowed, prepare_psf, prepare_varying, warn_if_narrow
 from ._calibration import Calibration
 from ._frame import FrameCalibrator, NoUsablePixel
-from ._psf_width import narrowing
+from ._psf_width import BrightPeaks
 
 
 def calibrate(
@@ -40,32 +40,23 @@ def calibrate(
         warn_if_narrow(psfs[0])
     frames, blank = list[Calibration](), []
     for f, psf in enumerate(psfs):
-        own = observation.frame(f), settings.for_part(f, count)
-        calibrator = FrameCalibrator(*own, psf, like and like.frame(f))
+        known = like and like.frame(f)
+        calibrator = FrameCalibrator(observation.frame(f), settings.for_part(f, count), psf, known)
         try:
             frames.append((yield from within(calibrator.steps(rough), f / count, (f + 1) / count)))
         except NoUsablePixel:
             if not frames:
                 raise
-            frames.append(frames[0])
+            frames.append(replace(frames[0], psfs=(psf,)))
             blank.append(f)
-    narrowings = (np.eye(2),) * count
-    if like is not None:
-        narrowings = like.narrowings
-    elif settings.method == "auto" and settings.psf_error != 0 and space[1:] and not any(varying):
-        narrowings = tuple(map(narrowing, map(observation.frame, range(count)), frames))
-    if like is None or count > 1:
-        psfs = tuple(map(narrowed, psfs, narrowings))
-    psf_error = math.hypot(USUAL_PSF_ERROR, 1 - np.linalg.eigvalsh(narrowings).min())
     calibration = replace(
         Calibration.joined(frames),
-        psfs=psfs,
-        narrowings=narrowings,
         varying=varying,
         unseen_noise=float(np.mean([each.unseen_noise for each in ([like] if like else frames)])),
-        psf_error=psf_error if settings.psf_error is None else settings.psf_error,
         blank=tuple(blank),
     )
+    if settings.method == "auto" or not rough:
+        calibration = _held_against_peaks(observation, calibration, settings, like)
     if count > 1:
         from ._registration import is_in_register, register
 
@@ -83,3 +74,27 @@ def calibrate(
     from ._match_backgrounds import match_backgrounds
 
     return (yield from match_backgrounds(observation, calibration))
+
+
+def _held_against_peaks(
+    observation: Observation, calibration: Calibration, settings: Settings, like: Calibration | None
+) -> Calibration:
+    """With its PSFs narrowed as far as the image asks for, and their error."""
+    psfs, count = calibration.psfs, len(calibration.psfs)
+    peaks = [BrightPeaks(observation.frame(f), calibration.frame(f)) for f in range(count)]
+    narrowings = (np.eye(2),) * count
+    if like is not None:
+        narrowings = like.narrowings
+    elif settings.method == "auto" and settings.psf_error != 0 and not any(calibration.varying):
+        narrowings = tuple(map(BrightPeaks.narrowing, peaks, psfs, calibration.narrowings))
+    if like is None or count > 1:
+        psfs = tuple(map(narrowed, psfs, narrowings))
+    psf_error = math.hypot(USUAL_PSF_ERROR, 1 - np.linalg.eigvalsh(narrowings).min())
+    return replace(
+        calibration,
+        psfs=psfs,
+        narrowings=narrowings,
+        psf_error=psf_error if settings.psf_error is None else settings.psf_error,
+        peak_width=float(peaks[0].typical(calibration.psfs[0])[0][0]),
+        sharpest=tuple(map(BrightPeaks.sharpest, peaks, psfs)),
+    )

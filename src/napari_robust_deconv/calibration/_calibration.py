@@ -21,7 +21,7 @@ from ._variance_map import VarianceMap, read_map
 
 _OF_EACH_FRAME = (
     *("noise", "background", "psfs", "saturation"),
-    *("defects", "maps", "varying", "narrowings"),
+    *("defects", "maps", "varying", "narrowings", "sharpest"),
 )
 
 
@@ -64,6 +64,10 @@ class Calibration:
     #: The PSFs' relative error, and the matrix by which each was narrowed in its planes.
     psf_error: float = 0.0
     narrowings: tuple[np.ndarray, ...] = ()
+    #: As shares of the PSF's width: the first frame's bright peaks before that, and the sharpest
+    #: real light in each frame after it.
+    peak_width: float = 1.0
+    sharpest: tuple[float, ...] = ()
     #: How far below the background the scene may go, in the first frame's electrons.
     depth: float = 0.0
     #: The first frame's `NoiseCurve.processing`.

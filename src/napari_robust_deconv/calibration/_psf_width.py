@@ -4,42 +4,103 @@ from __future__ import annotations
 
 import numpy as np
 
+from ..backend._compiled import as_volume
 from ..backend._filters import despeckled, extreme, places_of, smoothed
 from ..data._observation import Observation
 from ..data._regions import around, patch_shape
-from ..objective._sharpness import real_shares
+from ..objective._sharpness import STEPS, points_in_a_pixel
 from ..optics._profile import half_maximum_widths
 from ._calibration import Calibration
 from ._lattice import lattices
 
+#: The FWHM in pixels to which diffusion spreads the charge of a hit.
+THICKEST_HIT = 1.4
+#: So many of the brightest peaks are asked, among so many pixels. Faint ones look wider.
+_WITNESSES, _PIXELS = 20, 1 << 18
 #: The least share of its width that a PSF is left, and the share above which it stays as it is.
 _NARROWEST, _CLOSE_ENOUGH = 0.6, 0.9
-_PIXELS = 1 << 18
 
 
-def narrowing(frame: Observation, calibration: Calibration) -> np.ndarray:
-    """The matrix that shrinks each plane of one frame's PSF to the widest that the image allows.
+def peak_widths(
+    light: np.ndarray, peaks: np.ndarray, step: int = 1, noise: np.ndarray | float = 0
+) -> np.ndarray:
+    """The FWHM of each of the `peaks` (columns) along x, y and the two diagonals.
 
-    It shrinks no less than the calibration's own, which the image's spectrum gave.
+    It is read from the pixels a `step` away, which count as brighter by their `noise`.
     """
-    region = around(calibration.busiest[0], patch_shape(frame.space, _PIXELS), frame.space)
-    frame, calibration = frame.crop(region), calibration.crop(region)
-    pixels = calibration.read(frame)
-    at, psf = next(lattices(pixels.valid[0], calibration.psfs[0]))
-    variance = calibration.variance(frame, pixels.values, pixels)[0][at]
-    values, valid = pixels.values[0][at], (pixels.valid & ~pixels.saturated)[0][at]
-    # A gap must make no peak look sharper.
-    values = np.where(valid, values, values.max()).astype(np.float32)
-    reach = round(2 * max(half_maximum_widths(psf)[-2:])) + 3
-    light = values - extreme(smoothed(despeckled(values, 2), 2), np.minimum, reach, 2)
-    excess = values - despeckled(values, 2, (3, 5))
-    tops = (values == extreme(values, np.maximum, 1, 2)) & extreme(valid, np.minimum, 1, 2)
-    peaks = places_of(tops & (np.minimum(excess, light) > 5 * np.sqrt(variance)))
-    shares = real_shares(excess, light, variance, peaks, psf)
-    x, y, rising, falling = np.quantile(shares, 0.5, axis=1, method="higher") ** -2
-    curvatures, axes = np.linalg.eigh([[y, 0], [(rising - falling) / 2, x]])
-    widths = curvatures.clip(1, _NARROWEST**-2) ** -0.5
-    widths = np.minimum(
-        widths if widths.min() < _CLOSE_ENOUGH else 1, calibration.narrowings[0].diagonal()
+    light, peaks = as_volume(light), np.pad(peaks, [(0, 0), (3 - light.ndim, 0)])
+    steps = step * np.pad(STEPS, [(0, 0), (1, 0)])[:, None]
+    places = np.clip([peaks - steps, peaks + steps], 0, np.array(light.shape) - 1)
+    sides = sum(
+        np.broadcast_to(a, light.shape)[*np.moveaxis(places, -1, 0)] for a in (light, noise)
     )
-    return np.asarray(axes * widths @ axes.T)
+    sides = np.clip(sides, 0, None) / light[*peaks.T]
+    # A Gaussian's width follows from three of its values, wherever its centre lies.
+    falls = -np.log2(sides.prod(axis=0).clip(1e-9, 0.99))
+    return np.asarray(np.sqrt(8 * np.square(steps).sum(axis=2) / falls))
+
+
+class BrightPeaks:
+    """Those of one frame's busiest part that cannot be hits."""
+
+    def __init__(self, frame: Observation, calibration: Calibration) -> None:
+        region = around(calibration.busiest[0], patch_shape(frame.space, _PIXELS), frame.space)
+        frame, calibration = frame.crop(region), calibration.crop(region)
+        pixels = calibration.read(frame)
+        at, psf = next(lattices(pixels.valid[0], calibration.psfs[0]))
+        noise = np.sqrt(calibration.variance(frame, pixels.values, pixels)[0][at])
+        values, valid = pixels.values[0][at], (pixels.valid & ~pixels.saturated)[0][at]
+        # A gap must make no peak look sharper.
+        values, ndim = np.where(valid, values, values.max()).astype(np.float32), min(psf.ndim, 2)
+        reach = round(2 * max(half_maximum_widths(psf)[-2:])) + 3
+        light = values - extreme(smoothed(despeckled(values, ndim), ndim), np.minimum, reach, ndim)
+        excess = values - despeckled(values, ndim, (3, 5))
+        tops = (values == extreme(values, np.maximum, 1, ndim)) & extreme(
+            valid, np.minimum, 1, ndim
+        )
+        peaks = places_of(tops & (np.minimum(excess, light) > 5 * noise))
+        peaks = peaks[peak_widths(excess, peaks).min(axis=0) > THICKEST_HIT]
+        # A hit on bright structure is thick too, but far sharper at its top than further down.
+        top, foot = (peak_widths(light, peaks, step, noise) for step in (1, 2))
+        peaks = peaks[np.median(top / foot, axis=0) > 0.75]
+        self._peaks = peaks[np.argsort(-excess[*peaks.T])[:_WITNESSES]]
+        self._light, self._noise, self._valid = light, noise, pixels.valid[0]
+
+    def _shares(self, psf: np.ndarray, out: float, quantile: float) -> np.ndarray:
+        """In each direction, the share of its width at which the PSF is as sharp as they are.
+
+        That is judged `out` FWHM from the centre.
+        """
+        psf, share = next(lattices(self._valid, psf))[1], 1.0
+
+        def stated(step: int) -> np.ndarray:
+            points = points_in_a_pixel(psf, share)
+            tops = places_of(points == points.max(axis=(1, 2), keepdims=True))
+            return np.asarray(peak_widths(points, tops, step).min(axis=1))
+
+        step = int(np.clip(np.rint(out * min(half_maximum_widths(psf)[-2:])), 1, 7))
+        # The PSF has a vote too, so that no single object decides.
+        votes = np.c_[stated(step), peak_widths(self._light, self._peaks, step, self._noise)]
+        seen = np.quantile(votes, quantile, axis=1, method="higher")
+        shares = seen / votes[:, 0]
+        # Only a Gaussian's `peak_widths` are in proportion to its size.
+        for _ in range(2 * (shares.min() < 1)):
+            share = max(shares.min(), _NARROWEST)
+            shares = share * seen / stated(step)
+        return np.asarray(shares.clip(max=1))
+
+    def typical(self, psf: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Their least and greatest width, as shares of the PSF's; and those axes, as columns."""
+        x, y, rising, falling = self._shares(psf, 0.5, 0.5) ** -2
+        curvatures, axes = np.linalg.eigh([[y, 0], [(rising - falling) / 2, x]])
+        return curvatures[::-1].clip(1) ** -0.5, axes[:, ::-1]
+
+    def narrowing(self, psf: np.ndarray, at_least: np.ndarray) -> np.ndarray:
+        """The matrix that shrinks the PSF's planes to them, and `at_least` by a round one."""
+        shares, axes = self.typical(psf)
+        shares = np.where(shares[0] < _CLOSE_ENOUGH and psf.ndim > 1, shares.clip(_NARROWEST), 1)
+        return np.asarray(axes * np.minimum(shares, at_least.diagonal()) @ axes.T)
+
+    def sharpest(self, psf: np.ndarray) -> float:
+        """The share of its width at which the PSF is as sharp as most, in core and wings."""
+        return float(min(self._shares(psf, out, 0.25).min() for out in (0.5, 1)))

@@ -13,7 +13,7 @@ from ..data._parameters import METHOD
 from ..data._points import Points
 from ..data._result import GcvCurve, Result, Steps
 from ..objective._objective import RootObjective
-from ..objective._outliers import OutlierSearch, local_scatter
+from ..objective._outliers import local_scatter
 from ..objective._poisson import PoissonLikelihood
 from ..objective._psf_error import USUAL_PSF_ERROR, PsfError
 from ..operators._resample import pooled
@@ -58,7 +58,7 @@ class AutoFit:
         blur, counts = problem.blur, problem.counts
         self.widths = widths = half_maximum_widths(blur.psfs[0])
         self.radius = int(np.clip(round(max(widths[-2:])), 2, 8))
-        self.outliers = OutlierSearch(counts, blur, max(widths[-2:]), beta, problem.psf_error)
+        self.outliers = problem.outlier_search(max(widths[-2:]), beta)
         self.sources = SourceFit(counts, blur, problem.sources)
         #: Each pixel's probability of being an inlier.
         self.inlier = self.outliers.before_fit()

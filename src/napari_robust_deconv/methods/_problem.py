@@ -14,6 +14,7 @@ from ..data._points import Points
 from ..data._result import GcvCurve, Progress, Result, Steps
 from ..data._varying_psf import typical
 from ..objective._counts import VARIANCE_FLOOR, Counts
+from ..objective._outliers import OutlierSearch
 from ..operators._base import Operator
 from ..operators._resample import Resampled, shared_grid
 from ..operators._varying import blur_for
@@ -48,7 +49,7 @@ class Problem:
         space = observation.space
         self.noise, self.unseen_noise = calibration.noise, calibration.unseen_noise
         self.blur = _operator(calibration, space, boundary, auto)
-        self.psf_error = calibration.psf_error
+        self.psf_error, self._sharpest = calibration.psf_error, calibration.sharpest
         values, valid, saturated, lines, filled = pixels = calibration.read(observation)
         self._filled = filled if filled.any() else tuple(places_of(filled).T)
         self._filling, self._defects = values[0][self._filled], calibration.defects
@@ -73,6 +74,10 @@ class Problem:
         trusted = np.broadcast_to(np.asarray(protect, dtype=bool), valid.shape)
         self.floor = [floor if np.ptp(floor) else floor.flat[0] for floor in self.floor]
         self.counts = Counts(data, base, valid, saturated, trusted)
+
+    def outlier_search(self, width: float, beta: float) -> OutlierSearch:
+        """`width` is the PSF's FWHM in a plane."""
+        return OutlierSearch(self.counts, self.blur, width, beta, self.psf_error, self._sharpest)
 
     def result(
         self,

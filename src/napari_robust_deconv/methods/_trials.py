@@ -23,7 +23,6 @@ from ..data._settings import Settings
 from ..data._varying_psf import Psf, VaryingPsf, each_kernel, typical
 from ..data._warnings import collected
 from ..objective._objective import RootObjective
-from ..objective._outliers import OutlierSearch
 from ..objective._poisson import PoissonLikelihood
 from ..operators._haze import HazyBlur
 from ..operators._varying import blur_for
@@ -74,9 +73,7 @@ class Trials:
         self._compact = isinstance(problem.blur, HazyBlur)
         self._counts, self._grid = counts, grid = problem.counts, problem.blur.grid
         width = max(widths(typical(psf))[1][-2:])
-        self._outliers = OutlierSearch(
-            counts, problem.blur, width, settings.beta, problem.psf_error
-        )
+        self._outliers = problem.outlier_search(width, settings.beta)
         self._likelihood = PoissonLikelihood(counts)
         self._likelihood.w = self._outliers.before_fit()
         self._prior = HessianPrior(grid, 1.0, _LAM)

@@ -7,12 +7,12 @@ PSF allows, or that other frames lack them. A large residual alone is a sign of 
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from itertools import product
 
 import numpy as np
 
-from ..backend._filters import box_mean, despeckled, extreme, places_of, smoothed
+from ..backend._filters import box_mean, despeckled, extreme, smoothed
 from ..backend._parallel import each, groups_of_planes
 from ..data._parameters import METHOD
 from ..operators._base import Operator
@@ -20,7 +20,7 @@ from ..operators._varying import sharpest_psf
 from ._counts import Counts
 from ._passing import excesses
 from ._psf_error import USUAL_PSF_ERROR
-from ._sharpness import Sharpness, labelled, real_shares
+from ._sharpness import Sharpness, labelled
 from ._wings import add_wings
 
 #: A frame, and some of its planes.
@@ -42,7 +42,7 @@ class OutlierSearch:
     """Weights for `counts`: each pixel's probability of being an inlier.
 
     `width` is the PSF's FWHM in a plane, `psf_error` its relative error, and `beta` moves the
-    threshold.
+    threshold. Each frame's `sharpest` light is like that of a PSF so many times as wide.
     """
 
     def __init__(
@@ -52,12 +52,15 @@ class OutlierSearch:
         width: float,
         beta: float,
         psf_error: float = USUAL_PSF_ERROR,
+        sharpest: Sequence[float] = (),
     ) -> None:
         self._psf_error = psf_error
         self.counts, self.operator, self.beta = counts, operator, beta
         self._ndim, self._radius = min(counts.data.ndim - 1, 2), int(np.clip(round(width), 3, 8))
-        #: By frame and first plane.
-        self._sharpness: dict[tuple[int, int], Sharpness] = {}
+        self._sharpness = [
+            Sharpness(sharpest_psf(operator, f), width, share)
+            for f, share in enumerate(sharpest or [1] * len(counts.data))
+        ]
         self._haloless, self._width = np.zeros_like(counts.valid), width
         #: What the last search kept. Where two trails cross, neither may vouch for the other.
         self._lasting = counts.valid
@@ -88,18 +91,14 @@ class OutlierSearch:
         known = valid & ~self.counts.saturated[at]
         peak = extreme(excess, np.maximum, 1, ndim)
 
-        maxima = bright & (excess == peak) & (np.square(excess) > 25 * variance)
-        psf, whole = sharpest_psf(self.operator, at[0]), places_of(maxima & known)
-        shares = real_shares(excess, light - floor, variance, whole, psf)
-        share = min(*np.quantile(shares, 0.25, axis=1, method="higher"), 1)
-        sharpness = Sharpness(psf, self._width, share)
-        self._sharpness[at[0], at[1].start] = sharpness
         failed, tests = np.zeros(bright.shape, np.uint8), (_HALO_AMONG_HITS, _USUAL_HALO)
         for level in _CORES:
             labels = labelled(bright & (excess > level * peak), known)
-            asked, missing = (labels > 0) & (failed < len(tests)), sharpness.missing_halo
+            asked = (labels > 0) & (failed < len(tests))
+            missing = self._sharpness[at[0]].missing_halo
             np.maximum(failed, missing(light, variance, floor, labels, asked, tests), out=failed)
         lacks = failed == len(tests)
+        maxima = bright & (excess == peak) & (np.square(excess) > 25 * variance)
         hits = np.count_nonzero(lacks & maxima) / (np.count_nonzero(maxima) + 10)
         return np.asarray(failed > 0 if hits > METHOD.many_hits else lacks)
 
@@ -161,10 +160,7 @@ class OutlierSearch:
         if rise is not None:
             known = np.where(valid & (suspect | ~counts.saturated), variance, np.float32(-1))
             suspect &= excess > misfit
-            hit |= (
-                self._sharpness[at[0], at[1].start].sharpness(excess, known, rise, suspect)
-                > METHOD.too_sharp
-            )
+            hit |= self._sharpness[at[0]].sharpness(excess, known, rise, suspect) > METHOD.too_sharp
             # Wings are judged by the fit alone, so a wrong PSF is allowed for.
             beyond_fit = z * np.sqrt(variance / (variance + np.square(2 * self._psf_error * rise)))
         z = z[hit]

@@ -10,9 +10,6 @@ filaments are sums of points, so they meet the bound however poorly they are fit
 
 A pixel is a lone spike. What a fit leaves of real light is as wide as the PSF, so a neighbour holds
 about ρ times as much of it, where ρ is that ratio for the PSF itself.
-
-Both would condemn every star under a PSF that is too wide. So the PSF is held against the frame's
-own bright objects first.
 """
 
 from __future__ import annotations
@@ -35,11 +32,8 @@ _STRETCH = 3
 _REACH = 2 * _STRETCH + 3
 #: The neighbours of a lone spike hold less than this share of it.
 _LONE = 0.3
-#: The FWHM in pixels to which diffusion spreads the charge of a hit.
-THICKEST_HIT = 1.4
-#: So many of the brightest objects show how sharp real light is. Faint ones look wider.
-_WITNESSES = 20
-_STEPS = np.array([(0, 1), (1, 0), (1, 1), (1, -1)])
+#: Along x, y and the two diagonals.
+STEPS = np.array([(0, 1), (1, 0), (1, 1), (1, -1)])
 
 
 def _narrowing(width: float) -> float:
@@ -55,6 +49,12 @@ def _fine_psf(psf: np.ndarray, narrowing: float) -> np.ndarray:
     # The cube root is smooth enough to interpolate even where the PSF is undersampled.
     root = interpolated(np.pad(np.cbrt(plane / plane.max()), _STRETCH))(places)
     return np.asarray(np.maximum(root, 0) ** 3)
+
+
+def points_in_a_pixel(psf: np.ndarray, narrowing: float) -> np.ndarray:
+    """`_fine_psf` as a stack of the images of points at several places in one pixel."""
+    fine = _fine_psf(psf, narrowing)[1:, 1:].reshape(2 * _REACH, _FINE, 2 * _REACH, _FINE)
+    return fine.transpose(1, 3, 0, 2).reshape(-1, 2 * _REACH, 2 * _REACH)
 
 
 @bare_kernel
@@ -191,8 +191,8 @@ def _spike_sharpness(
         y, x = divmod(place, excess.shape[1])
         r0, v0 = excess[y, x], variance[y, x]
         axes, gaps, spreads, slope = 0, 0.0, 0.0, 0.0
-        for s in range(len(_STEPS)):
-            length, beside, spread = _pair(excess, variance, y, x, _STEPS[s])
+        for s in range(len(STEPS)):
+            length, beside, spread = _pair(excess, variance, y, x, STEPS[s])
             rho, narrow = rhos[length - 1, s], narrow_rhos[length - 1, s]
             # A PSF that is too wide leaves a spike on each star, in proportion to its `rise`.
             if (
@@ -211,7 +211,7 @@ def _spike_sharpness(
 
 def _neighbour_ratios(fine: np.ndarray) -> np.ndarray:
     """ρ for each of the steps, taken once and twice."""
-    steps = _FINE * np.multiply.outer([1, 2], _STEPS)
+    steps = _FINE * np.multiply.outer([1, 2], STEPS)
     sides = [fine[tuple(np.moveaxis(len(fine) // 2 + s * steps, -1, 0))] for s in (-1, 1)]
     return np.asarray(np.mean(sides, axis=0))
 
@@ -222,47 +222,10 @@ def labelled(cores: np.ndarray, known: np.ndarray) -> np.ndarray:
     return np.where(known | cores, labels.reshape(cores.shape), -1)
 
 
-def peak_widths(
-    light: np.ndarray, peaks: np.ndarray, step: int = 1, slack: np.ndarray | float = 0
-) -> np.ndarray:
-    """The FWHM of each of the `peaks` (columns) along x, y and the two diagonals.
-
-    It is read from the pixels a `step` away, which count as brighter by each peak's `slack`.
-    """
-    light, peaks = as_volume(light), np.pad(peaks, [(0, 0), (3 - light.ndim, 0)])
-    steps = step * np.pad(_STEPS, [(0, 0), (1, 0)])[:, None]
-    places = np.clip([peaks - steps, peaks + steps], 0, np.array(light.shape) - 1)
-    sides = (light[*np.moveaxis(places, -1, 0)] + slack).clip(0) / light[*peaks.T]
-    # A Gaussian's width follows from three of its values, wherever its centre lies.
-    falls = -np.log2(sides.prod(axis=0).clip(1e-9, 0.99))
-    return np.asarray(np.sqrt(8 * np.square(steps).sum(axis=2) / falls))
-
-
-def real_shares(
-    excess: np.ndarray, light: np.ndarray, variance: np.ndarray, peaks: np.ndarray, psf: np.ndarray
-) -> np.ndarray:
-    """The most that the `peak_widths` of real light can be, as shares of those of `psf`.
-
-    There is a column for each of the brightest `peaks` that are too thick for hits, and one for the
-    PSF, so that no single object decides. `excess` is the `light` above its near surroundings.
-    """
-    peaks = peaks[peak_widths(excess, peaks).min(axis=0) > THICKEST_HIT]
-    peaks = peaks[np.argsort(-excess[*peaks.T])[:_WITNESSES]]
-    # A point looks sharpest at some place in its pixel.
-    points = _fine_psf(psf, 1)[1:, 1:].reshape(2 * _REACH, _FINE, 2 * _REACH, _FINE)
-    points = points.transpose(1, 3, 0, 2).reshape(-1, 2 * _REACH, 2 * _REACH)
-    tops = np.argwhere(points == points.max(axis=(1, 2), keepdims=True))
-    # Noise matters least near the half maximum.
-    step = int(np.clip(np.rint(peak_widths(points, tops).min() / 2), 1, _REACH - 2))
-    stated = peak_widths(points, tops, step).min(axis=1, keepdims=True)
-    seen = peak_widths(light, peaks, step, np.sqrt(variance[*peaks.T]))
-    return np.asarray(np.hstack([stated, seen]) / stated)
-
-
 class Sharpness:
     """The evidence, for a frame taken through `psf`, whose FWHM in a plane is `width`.
 
-    Real light may be as sharp as under a PSF that is `share` as wide.
+    Real light is known to be as sharp as under a PSF that is `share` as wide.
     """
 
     def __init__(self, psf: np.ndarray, width: float, share: float) -> None:

@@ -58,7 +58,7 @@ def judge(
     advice: dict[str, str] = {}
     if not found.kept:
         return advice
-    if found.width < 0.85:
+    if found.width < 0.8:
         advice["psf_wide"] = (
             f"The PSF is too wide: the brightest sources are about {1 - found.width:.0%} narrower "
             "than it. Use a narrower PSF, or have one measured from this image. If the image was "

@@ -11,13 +11,11 @@ import numpy as np
 from scipy import ndimage
 
 from ..backend._filters import box_mean, extreme, places_of, smoothed
-from ..backend._interpolation import interpolated, peak_offset
 from ..calibration._calibration import Calibration
+from ..calibration._psf_width import THICKEST_HIT, peak_widths
 from ..data._observation import Observation, Region
 from ..data._result import Result
 from ..objective._counts import VARIANCE_FLOOR
-from ..objective._sharpness import THICKEST_HIT, peak_widths
-from ..optics._grid import pixel_offsets
 from ..optics._profile import half_maximum_widths
 
 HISTOGRAM_EDGES = np.linspace(-5, 5, 51)
@@ -72,8 +70,8 @@ class Evidence:
     round_hits: int = 0
     round_widths: float = 0.0
     round_flux: float = 0.0
-    #: The height of each of the highest peaks, and its width as a share of the PSF's.
-    peaks: list[tuple[float, float]] = field(default_factory=list)
+    #: The brightest peaks' width as a share of the PSF's, which is known before the fit.
+    width: float = 1.0
     #: Of each frame's largest rejected patch that is no trail: the frame, its light and its place.
     patches: list[list[float]] = field(default_factory=list)
 
@@ -86,7 +84,6 @@ class Evidence:
                     whole.histogram = np.add(whole.histogram, tile[name]).tolist()
                 else:
                     setattr(whole, name, getattr(whole, name) + tile[name])
-        whole.peaks = sorted(whole.peaks, key=lambda peak: -peak[0])[:_MOST_SOURCES]
         return whole
 
     @property
@@ -112,11 +109,6 @@ class Evidence:
     def density(self) -> np.ndarray:
         """Of the residuals, between `HISTOGRAM_EDGES`."""
         return np.asarray(np.array(self.histogram) / max(self.kept, 1) / np.diff(HISTOGRAM_EDGES))
-
-    @property
-    def width(self) -> float:
-        """Nothing real is narrower than the true PSF, so a share well below 1 convicts the PSF."""
-        return float(np.median([width for _, width in self.peaks])) if self.peaks else 1.0
 
 
 def weigh(
@@ -174,13 +166,9 @@ def weigh(
     # The model, unlike the data, has no hits.
     tops = (strength > _BRIGHT) & own & (model == extreme(model, np.maximum, 2, model.ndim))
     for centre in places_of(tops)[np.argsort(-model[tops])[:_MOST_SOURCES]]:
-        top = _window(centre, 1)
+        top = tuple(slice(max(at - 1, 0), at + 2) for at in centre)
         found.cores += int(valid[0][top].sum())
         found.cores_rejected += int(outliers[0][top].sum())
-        residuals = result.residuals[0][top][valid[0][top]]
-        underfitted = residuals.size > 0 and np.median(residuals) > 2
-        if (width := _relative_width(seen, centre, psf, bool(underfitted))) is not None:
-            found.peaks.append((float(model[tuple(centre)]), width))
     return asdict(found)
 
 
@@ -239,37 +227,3 @@ def _add_hits(
     found.hits, found.round_hits = len(tops), int(is_round.sum())
     found.round_widths = float(width.sum() / np.mean(half_maximum_widths(psf)[-2:]))
     found.round_flux = float(np.sum(1.13 * width**2 * peak[is_round]))
-
-
-def _window(centre: np.ndarray, reach: np.ndarray | int) -> Region:
-    corners = zip(centre - reach, centre + reach + 1, strict=True)
-    return tuple(slice(max(low, 0), high) for low, high in corners)
-
-
-def _relative_width(
-    data: np.ndarray, centre: np.ndarray, psf: np.ndarray, underfitted: bool
-) -> float | None:
-    """A source's width as a share of the PSF's: 1 if the fit can match it, None at an edge."""
-    widths = (np.ptp(np.argwhere(psf >= psf.max() / 2), axis=0) + 1) / 2.355
-    reach = np.where(np.array(psf.shape) > 1, np.ceil(4 * widths), 0).astype(int)
-    if np.any((centre < reach) | (centre + reach >= data.shape)):
-        return None
-    if not underfitted:
-        return 1.0
-    seen = _sharpness(data[_window(centre, reach)], widths)
-    core = psf[_window(np.array(psf.shape) // 2 + peak_offset(psf), 2 * reach)]
-    profile, offsets = interpolated(core), pixel_offsets(2 * reach + 1)
-    for share in np.linspace(1, 0.3, 36):
-        narrowed = profile(offsets / share + peak_offset(core)[:, None])
-        if _sharpness(narrowed.reshape(2 * reach + 1), widths) >= seen:
-            break
-    return float(share)
-
-
-def _sharpness(patch: np.ndarray, widths: np.ndarray) -> float:
-    """How compact the source amid `patch` is, whatever its flux and the slope of its background."""
-    axes = np.ogrid[tuple(slice(-(n // 2), n // 2 + 1) for n in patch.shape)]
-    radius2 = sum((axis / width) ** 2 for axis, width in zip(axes, widths, strict=True))
-    weights = [np.exp(-radius2 / (2 * size**2)) for size in (0.5, 1, 2)]
-    core, ring, wide = (float(np.average(patch, weights=w)) for w in weights)
-    return (core - ring) / (ring - wide) if ring > wide else 0.0

@@ -37,6 +37,7 @@ def review(
         if tiles[0].idle:
             continue
         evidence[scene] = Evidence.total(record.evidence for record in own)
+        evidence[scene].width = known.peak_width
         if scene.channel not in seen:
             typical = estimates.typical(dataset, scene.channel)
             seen[scene.channel] = causes(dataset.observation(typical), calibrations[typical])

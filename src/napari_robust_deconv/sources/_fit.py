@@ -316,13 +316,13 @@ class SourceFit:
         halves.spike = np.tile(stars.spike[long], 2)
         return long, halves
 
-    def _overlapping(self, rank: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Of each pair within its own FWHM: the lower in `rank`, the higher, and that share."""
+    def _overlapping(self, rank: np.ndarray, within: float = 1) -> tuple[np.ndarray, ...]:
+        """The lower in `rank` of each close pair, the higher, and their gap in their own FWHM."""
         places, widths = self.stars.position / self.fwhm, np.sqrt(1 + self.stars.blur)
-        pairs = KDTree(places).query_pairs(widths.max(initial=1), output_type="ndarray")
+        pairs = KDTree(places).query_pairs(within * widths.max(initial=1), output_type="ndarray")
         gap = np.linalg.norm(np.subtract(*places[pairs.T]), axis=1) / widths[pairs].mean(axis=1)
-        pairs = np.take_along_axis(pairs, rank[pairs].argsort(axis=1), 1)[gap < 1]
-        return pairs[:, 0], pairs[:, 1], gap[gap < 1]
+        pairs = np.take_along_axis(pairs, rank[pairs].argsort(axis=1), 1)
+        return *pairs[gap < within].T, gap[gap < within]
 
     def _prune(self, shapes: Shapes) -> np.ndarray:
         """Which sources are not significant, or not points."""

@@ -65,17 +65,22 @@ class ResolvedFit(SourceFit):
 
     def _prune(self, shapes: Shapes) -> np.ndarray:
         stars = self.stars
-        spreads = (
-            1 + stars.blur + np.linalg.eigvalsh(stars.own_shape[:, -2:, -2:]).T.clip(NARROWEST)
-        )
+        sizes = stars.blur + np.linalg.eigvalsh(stars.own_shape[:, -2:, -2:]).T
+        # A shape overstates how much narrower than the PSF a source is.
+        spreads = (1 + np.abs(sizes)) ** np.sign(sizes)
         error = np.einsum("sii->si", stars.shape_err[:, -2:, -2:]).mean(axis=1)
         kept = (stars.strength > METHOD.clear_source) & (stars.misfit < METHOD.structure_misfit)
         kept &= spreads.mean(axis=0) < 2 + _MOST_BLUR
         kept &= spreads[-1] - error < METHOD.longest_source**2 * (spreads[0] + error)
+        # What a wrong PSF leaves of a bright source is narrow too, but fits too poorly.
+        kept &= (sizes[0] > NARROWEST) | (stars.significance > METHOD.significant)
         kept &= on_image(stars.position, self._space)
         kept &= ~self._near(stars.position, self._points.stars.position, 1)
-        weaker, stronger, _ = self._overlapping(stars.strength)
-        kept[weaker[kept[stronger]]] = False
+        weaker, stronger, gap = self._overlapping(stars.strength, 2)
+        kept[weaker[kept[stronger] & (gap < 1)]] = False
+        # A source is judged again once a doubtful neighbour, which shared its light, has gone.
+        doubtful = ~kept[weaker] & (weaker >= self._again)
+        kept[np.setdiff1d(stronger[doubtful], weaker[doubtful])] = True
         kept[: self._again] = True
         self.refused = np.concatenate([self.refused, stars.position[~kept]])
         return np.asarray(~kept)
