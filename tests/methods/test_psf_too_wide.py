@@ -79,6 +79,13 @@ def test_a_right_psf_is_left_as_it_is_beside_a_hot_column(widths):
     assert used.max() == pytest.approx(psf.gaussian(widths).max(), rel=1e-3)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_noise_on_long_dim_spots_does_not_narrow_a_right_psf(seed):
+    rng, kernel = np.random.default_rng(seed), psf.gaussian((9, 2.5))
+    image = rng.poisson(1 + gaussian_stars(lattice(rng, SIZE, 32), 2000, (9, 2.5)))
+    assert deconvolve(image, kernel, lam=1).psf.max() == pytest.approx(kernel.max(), rel=1e-3)
+
+
 def test_a_broad_saturated_star_has_one_row_however_it_lies(shared):
     image = fits.getdata(shared / "euler/euler.fits")[200:280, 360:440].astype("f4")
     for view in image, image[::-1], image.T:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from math import prod
 
@@ -55,6 +55,21 @@ def correlated(array: np.ndarray, taps: np.ndarray, axis: int, mirror: bool = Tr
 
     in_ranges(work, len(source) * (shape[1] if shape[2] > 1 else 1), array.size)
     return out
+
+
+def over_footprints(
+    array: np.ndarray, taps: np.ndarray, axes: Sequence[int], join: np.ufunc = np.add
+) -> np.ndarray:
+    """The weighted sum over every whole footprint, or with `join` its maximum."""
+    for axis in axes:
+        lines = array.swapaxes(axis, 0)
+        count = len(lines) - len(taps) + 1
+        total = np.zeros_like(lines[:count], np.float64)
+        for start in np.flatnonzero(taps):
+            part = lines[start:][:count]
+            join(total, part if taps[start] == 1 else taps[start] * part, out=total)
+        array = total.swapaxes(axis, 0)
+    return array
 
 
 def places_of(marks: np.ndarray) -> np.ndarray:

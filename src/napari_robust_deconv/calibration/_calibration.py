@@ -11,6 +11,7 @@ import numpy as np
 
 from ..data._layout import Layout
 from ..data._observation import Observation, Region
+from ..data._regions import overlap
 from ..data._result import Noise
 from ..data._varying_psf import Psf, VaryingPsf
 from ..operators._resample import on_scene_grid
@@ -153,10 +154,7 @@ class Calibration:
         if self.layout is not None:
             return self.layout.within(region, [part] * count)
         inside = np.zeros((count, *(side.stop - side.start for side in part)), bool)
-        sides = zip(region or part, part, strict=True)
-        inside[
-            :, *(slice(max(r.start - p.start, 0), max(r.stop - p.start, 0)) for r, p in sides)
-        ] = 1
+        inside[:, *overlap(region or part, part)] = True
         return inside
 
     def windows(self, region: Region, space: tuple[int, ...]) -> tuple[Region, ...]:

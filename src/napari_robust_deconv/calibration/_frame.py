@@ -12,7 +12,7 @@ from scipy import ndimage
 from ..backend._filters import smoothed
 from ..backend._parallel import each
 from ..data._observation import Observation, Region
-from ..data._regions import around, blocks, patch_shape, spread
+from ..data._regions import blocks, patch_shape, spread
 from ..data._result import Noise, Progress, Steps
 from ..data._settings import FIRST_IMAGE, Settings
 from ..data._warnings import note, warn
@@ -31,7 +31,7 @@ from ._defects import Box, Defects, find_lines
 from ._fill import FillSurvey
 from ._noise import measure_noise
 from ._noise_curve import NoiseCurve
-from ._saturation import clipping_level
+from ._saturation import BRIGHTEST, SIDE, clipping_level, patches_around
 from ._variance_map import VarianceMap, measure_map, read_map
 
 _NOISE_PIXELS, _CHECK_PIXELS = 400_000, 20_000
@@ -39,7 +39,6 @@ _BLOCK_SIDE, _BLOCK_PIXELS = 600, 1 << 19
 #: More would need more memory than a small budget leaves.
 _BLOCKS_AT_ONCE = 2
 _MOST_CELLS = 70_000
-_BRIGHTEST_PLACES = 8
 #: Noise alone takes a smoothed image no more than so many standard deviations below its level.
 _DIP = 2.5
 
@@ -273,21 +272,9 @@ class FrameCalibrator:
         stated = self.stated.get("saturation", np.inf)
         if self._source("saturation") == "given" or self.settings.method != "auto":
             return stated
-        space = self.frame.space
-        shape = patch_shape(space, 48 ** min(len(space), 2) * (16 if len(space) == 3 else 1))
-        reach = tuple(max(side // c // 2, 1) for side, c in zip(shape, self.cell, strict=True))
-        patches, regions = [], list[Region]()
-        for place in map(self._place, _peaks(means, reach, _BRIGHTEST_PLACES)):
-            values, valid = self._read(region := around(place, shape, space))
-            for earlier in regions:  # a pixel that came twice would tie with itself
-                sides = zip(earlier, region, strict=True)
-                valid[
-                    tuple(
-                        slice(max(e.start - r.start, 0), max(e.stop - r.start, 0)) for e, r in sides
-                    )
-                ] = False
-            regions.append(region)
-            patches.append((values, valid))
+        apart = tuple(max(SIDE // side // 2, 1) for side in self.cell)
+        places = map(self._place, _peaks(means, apart, BRIGHTEST))
+        patches = patches_around(self._read, places, self.frame.space)
         variance = None if self.curve and self.curve.noiseless else camera.variance
         level = clipping_level(patches, background, variance, self.psf)
         if level >= 0.9 * stated:

@@ -13,7 +13,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import ndimage
 
-from ..backend._filters import despeckled, extreme
+from ..backend._filters import despeckled, extreme, over_footprints
 from ._clipping import unclipped
 from ._lattice import lattices
 from ._noise_curve import NoiseCurve
@@ -150,42 +150,27 @@ class _Piece:
         margins = [(int(axis in axes),) * 2 for axis in range(self.values.ndim)]
 
         def round_it(array: np.ndarray) -> np.ndarray:
-            box = _filtered(np.pad(array, margins, "edge"), np.ones(size + 2), axes)
-            hollow = box - _filtered(array, np.pad([1.0, 1.0], size // 2 - 1), axes)
+            box = over_footprints(np.pad(array, margins, "edge"), np.ones(size + 2), axes)
+            hollow = box - over_footprints(array, np.pad([1.0, 1.0], size // 2 - 1), axes)
             return np.asarray(hollow / ((size + 2) ** len(axes) - 2 ** len(axes)))
 
         excess, limit = self.excess, np.interp(self.level, *limits)
         self.inlier = self.valid & (np.abs(excess) <= limit)
-        usable = _filtered(~self.valid, np.ones(size), axes, np.maximum) == 0
-        squares = np.square(_filtered(self.values, taps, axes))
-        rough = np.square(_filtered(self.values, _ROUGH, axes)) if size == 4 else 0 * squares
+        usable = over_footprints(~self.valid, np.ones(size), axes, np.maximum) == 0
+        squares = np.square(over_footprints(self.values, taps, axes))
+        rough = np.square(over_footprints(self.values, _ROUGH, axes)) if size == 4 else 0 * squares
         if self.relative is not None:
-            squares /= _filtered(self.relative, np.square(taps), axes)
-            rough /= _filtered(self.relative, np.full(size, 1 / size), axes)
+            squares /= over_footprints(self.relative, np.square(taps), axes)
+            rough /= over_footprints(self.relative, np.full(size, 1 / size), axes)
         rows = (
             round_it(self.level + np.clip(excess, -limit, limit)),
-            _filtered(self.values, np.square(taps), axes),
+            over_footprints(self.values, np.square(taps), axes),
             squares,
             ndimage.uniform_filter(rough, 3, axes=axes),
-            _filtered(self.values == lowest, np.square(taps), axes),
-            _filtered(np.abs(excess) * ~self.inlier, np.ones(size), axes, np.maximum),
+            over_footprints(self.values == lowest, np.square(taps), axes),
+            over_footprints(np.abs(excess) * ~self.inlier, np.ones(size), axes, np.maximum),
         )
         return np.array([row[usable] for row in rows])
-
-
-def _filtered(
-    array: np.ndarray, taps: np.ndarray, axes: Sequence[int], join: np.ufunc = np.add
-) -> np.ndarray:
-    """The weighted sum over every whole footprint, or with `join` its maximum."""
-    for axis in axes:
-        lines = array.swapaxes(axis, 0)
-        count = len(lines) - len(taps) + 1
-        total = np.zeros_like(lines[:count], np.float64)
-        for start in np.flatnonzero(taps):
-            part = lines[start:][:count]
-            join(total, part if taps[start] == 1 else taps[start] * part, out=total)
-        array = total.swapaxes(axis, 0)
-    return array
 
 
 def _is_noiseless(samples: np.ndarray, span: float, rounded: bool) -> bool:
@@ -204,7 +189,9 @@ def _roughness_of(psf: np.ndarray) -> float:
     if psf.ndim == 3:  # Far from focus it is smooth.
         psf = psf[psf.max(axis=(1, 2)) > psf.max() / 100]
     axes = range(psf.ndim)[-2:]
-    passed, rough = (np.square(_filtered(np.pad(psf, 3), t, axes)).sum() for t in (THIRD, _ROUGH))
+    passed, rough = (
+        np.square(over_footprints(np.pad(psf, 3), t, axes)).sum() for t in (THIRD, _ROUGH)
+    )
     return float(rough / passed)
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..backend._compiled import as_volume
 from ..backend._filters import despeckled, extreme, places_of, smoothed
@@ -22,19 +23,18 @@ _NARROWEST, _CLOSE_ENOUGH = 0.6, 0.9
 
 
 def peak_widths(
-    light: np.ndarray, peaks: np.ndarray, step: int = 1, noise: np.ndarray | float = 0
+    light: np.ndarray, peaks: np.ndarray, step: ArrayLike = 1, noise: np.ndarray | float = 0
 ) -> np.ndarray:
     """The FWHM of each of the `peaks` (columns) along x, y and the two diagonals.
 
-    It is read from the pixels a `step` away, which count as brighter by their `noise`.
+    It is read from the pixels a `step` away in each. They count as brighter by their `noise`, and
+    the peak as dimmer.
     """
     light, peaks = as_volume(light), np.pad(peaks, [(0, 0), (3 - light.ndim, 0)])
-    steps = step * np.pad(STEPS, [(0, 0), (1, 0)])[:, None]
+    steps = np.reshape(step, (-1, 1, 1)) * np.pad(STEPS, [(0, 0), (1, 0)])[:, None]
     places = np.clip([peaks - steps, peaks + steps], 0, np.array(light.shape) - 1)
-    sides = sum(
-        np.broadcast_to(a, light.shape)[*np.moveaxis(places, -1, 0)] for a in (light, noise)
-    )
-    sides = np.clip(sides, 0, None) / light[*peaks.T]
+    places, noise = np.moveaxis(places, -1, 0), np.broadcast_to(noise, light.shape)
+    sides = (light[*places] + noise[*places]).clip(0) / (light[*peaks.T] - noise[*peaks.T])
     # A Gaussian's width follows from three of its values, wherever its centre lies.
     falls = -np.log2(sides.prod(axis=0).clip(1e-9, 0.99))
     return np.asarray(np.sqrt(8 * np.square(steps).sum(axis=2) / falls))
@@ -59,7 +59,9 @@ class BrightPeaks:
             valid, np.minimum, 1, ndim
         )
         peaks = places_of(tops & (np.minimum(excess, light) > 5 * noise))
-        peaks = peaks[peak_widths(excess, peaks).min(axis=0) > THICKEST_HIT]
+        # A hit hardly reaches the next pixel of one Bayer colour.
+        thickest = THICKEST_HIT if valid.shape == frame.space else 1
+        peaks = peaks[peak_widths(excess, peaks).min(axis=0) > thickest]
         # A hit on bright structure is thick too, but far sharper at its top than further down.
         top, foot = (peak_widths(light, peaks, step, noise) for step in (1, 2))
         peaks = peaks[np.median(top / foot, axis=0) > 0.75]
@@ -73,12 +75,13 @@ class BrightPeaks:
         """
         psf, share = next(lattices(self._valid, psf))[1], 1.0
 
-        def stated(step: int) -> np.ndarray:
+        def stated(step: np.ndarray) -> np.ndarray:
             points = points_in_a_pixel(psf, share)
             tops = places_of(points == points.max(axis=(1, 2), keepdims=True))
             return np.asarray(peak_widths(points, tops, step).min(axis=1))
 
-        step = int(np.clip(np.rint(out * min(half_maximum_widths(psf)[-2:])), 1, 7))
+        y, x = [1, *half_maximum_widths(psf)][-2:]
+        step = np.rint(out * np.array([x, y, min(y, x), min(y, x)])).clip(1, 7).astype(int)
         # The PSF has a vote too, so that no single object decides.
         votes = np.c_[stated(step), peak_widths(self._light, self._peaks, step, self._noise)]
         seen = np.quantile(votes, quantile, axis=1, method="higher")

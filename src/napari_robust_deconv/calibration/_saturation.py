@@ -2,28 +2,50 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from itertools import islice
 
 import numpy as np
 from scipy import ndimage
 
 from ..backend._filters import despeckled
+from ..data._observation import Region
+from ..data._regions import around, overlap, patch_shape
 from ..operators._convolution import line_through_peak
 from ._lattice import lattices
 
 #: Flat-fielding leaves a saturated plateau this uneven.
 _PLATEAU = 0.95
+#: So many of the brightest places are looked at, in squares of this side.
+BRIGHTEST, SIDE = 8, 48
+
+#: Values, and which are valid.
+Patch = tuple[np.ndarray, np.ndarray]
+
+
+def patches_around(
+    read: Callable[[Region], Patch], places: Iterable[tuple[int, ...]], space: tuple[int, ...]
+) -> list[Patch]:
+    """What `read` gives round the first few `places`. A pixel twice would tie with itself."""
+    shape = patch_shape(space, SIDE ** min(len(space), 2) * (16 if len(space) == 3 else 1))
+    patches, regions = [], [around(place, shape, space) for place in islice(places, BRIGHTEST)]
+    for n, region in enumerate(regions):
+        values, valid = read(region)
+        for earlier in regions[:n]:
+            valid[overlap(earlier, region)] = False
+        patches.append((values, valid))
+    return patches
 
 
 def clipping_level(
-    patches: Sequence[tuple[np.ndarray, np.ndarray]],
+    patches: Sequence[Patch],
     background: float,
     variance: Callable[[float], np.ndarray] | None,
     psf: np.ndarray,
 ) -> float:
     """The level at which the brightest sources are clipped, or inf if they are not.
 
-    The (values, valid) `patches` lie round them. `variance` gives that of a pixel from its level;
+    The `patches` lie round them. `variance` gives that of a pixel from its level;
     it is None if the image shows no noise.
     """
     parts = [

@@ -24,7 +24,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft, optimize, sparse
 from scipy.special import chdtri
 
-from ..backend._filters import extreme
+from ..backend._filters import extreme, over_footprints
 from ..data._regions import middle
 from ..optics._profile import half_maximum_widths
 
@@ -86,13 +86,6 @@ def _along_each(array: np.ndarray, matrices: Sequence[np.ndarray]) -> np.ndarray
     return array
 
 
-def _filtered(array: np.ndarray, taps: np.ndarray, axes: Sequence[int]) -> np.ndarray:
-    """With unit gain on white noise, wherever the taps fit."""
-    for axis in axes:
-        array = sliding_window_view(array, len(taps), axis) @ (taps / np.linalg.norm(taps))
-    return array
-
-
 def _quiet_variance(differences: np.ndarray) -> float:
     """Of normal noise, from the smallest of them: those that hold the least of the scene."""
     return float(np.quantile(np.square(differences), _QUIET) / chdtri(1, 1 - _QUIET))
@@ -108,8 +101,8 @@ def shared_along_z(patches: Sequence[tuple[np.ndarray, np.ndarray]]) -> float:
     for values, valid in patches:
         if values.ndim == 3 and min(values.shape) >= taps.shape[1]:
             part = middle(values.shape, _MOST_PIXELS // len(patches))
-            planes = _filtered(np.where(valid[part], values[part], np.nan), THIRD, (1, 2))
-            pairs.append([_filtered(planes, each, [0]).ravel() for each in taps])
+            planes = over_footprints(np.where(valid[part], values[part], np.nan), THIRD, (1, 2))
+            pairs.append([over_footprints(planes, each, [0]).ravel() for each in taps])
     sums = np.hstack(pairs) if pairs else np.zeros((2, 0))
     sums = sums[:, np.isfinite(sums[0])]
     together, alone = map(_quiet_variance, sums) if sums.size > 4000 else (0, 0)
@@ -235,8 +228,8 @@ class Spectra:
     def _grain(self, blocks: np.ndarray) -> tuple[float, ...]:
         """The variance of their quiet pixels: over a few pixels, and at the finest scale."""
         return tuple(
-            _quiet_variance(_filtered(self._blocks[blocks], taps, (-2, -1)))
-            for taps in (np.repeat([1, -1], 2), THIRD)
+            _quiet_variance(over_footprints(self._blocks[blocks], taps, (-2, -1)))
+            for taps in (np.repeat([0.5, -0.5], 2), THIRD)
         )
 
     def _groups(self) -> list[np.ndarray]:

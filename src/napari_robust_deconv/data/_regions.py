@@ -36,6 +36,12 @@ def around(centre: tuple[int, ...], shape: tuple[int, ...], space: tuple[int, ..
     return tuple(slice(start, start + s) for start, s in zip(starts, shape, strict=True))
 
 
+def overlap(region: Region, part: Region) -> Region:
+    """Where `region` falls in an array that holds `part`."""
+    sides = zip(region, part, strict=True)
+    return tuple(slice(max(r.start - p.start, 0), max(r.stop - p.start, 0)) for r, p in sides)
+
+
 def middle(space: tuple[int, ...], pixels: int) -> Region:
     """The whole of `space` if it has at most `pixels`; else a box in its middle that has."""
     sides = list(space)

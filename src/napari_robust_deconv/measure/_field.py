@@ -12,9 +12,8 @@ import numpy as np
 from ..backend._filters import blurred, despeckled, smoothed
 from ..calibration._calibrate import calibrate
 from ..calibration._camera import Camera
-from ..calibration._saturation import clipping_level
+from ..calibration._saturation import BRIGHTEST, clipping_level, patches_around
 from ..data._observation import Observation
-from ..data._regions import around
 from ..data._result import finish
 from ..data._settings import FIRST_IMAGE, Settings
 from ..data._warnings import collected
@@ -30,7 +29,6 @@ _CLEAR = 3.5
 #: The variance of a difference of Gaussians σ and 2σ on white noise, times σ².
 _BAND_NOISE = 0.45 / (4 * np.pi)
 _NO_CHANCE_TIE = 50**2
-_BRIGHTEST, _PATCH = 8, 48
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,7 +109,7 @@ class Field:
             if len(peaks):
                 widths = np.full(ndim, 2**0.5 * sigma * FWHM_PER_SIGMA)
                 if ndim == 3:
-                    lines = cut(band, peaks[:_BRIGHTEST], np.array([len(band), 0, 0]))
+                    lines = cut(band, peaks[:BRIGHTEST], np.array([len(band), 0, 0]))
                     widths[0] = np.median(np.sum(2 * lines > lines[:, [len(band)]], axis=1))
                 yield peaks, widths
 
@@ -121,11 +119,11 @@ class Field:
         # Two noisy values are hardly ever the same, though a small core may show no more.
         if np.sum(self.values == top) > 1 and self.camera.variance(top) > _NO_CHANCE_TIE:
             return float(top)
-        peaks, unseen, patches = self.pixels_at(places), self.known.copy(), []
-        for peak in peaks[np.argsort(-self.despeckled[tuple(peaks.T)])[:_BRIGHTEST]]:
-            region = around(tuple(peak), (_PATCH,) * len(peak), unseen.shape)
-            patches.append((self.values[region], unseen[region].copy()))
-            unseen[region] = False  # a pixel that came twice would tie with itself
+        peaks = self.pixels_at(places)
+        peaks = peaks[np.argsort(-self.despeckled[*peaks.T])]
+        patches = patches_around(
+            lambda at: (self.values[at], self.known[at].copy()), map(tuple, peaks), self.known.shape
+        )
         return clipping_level(
             patches, self.background, self.camera.variance, gaussian(list(widths))
         )

@@ -8,7 +8,6 @@ from functools import partial
 
 import numpy as np
 
-from ..backend._filters import smoothed
 from ..data._parameters import METHOD
 from ..data._points import Points
 from ..data._result import GcvCurve, Result, Steps
@@ -28,7 +27,7 @@ from ..sources._catalogue import as_points, at_given, make_catalogue
 from ..sources._fit import SourceFit
 from ._cross_validation import CrossValidation
 from ._problem import Problem, reporting
-from ._start import median_scene
+from ._start import first_root
 
 Work = Generator[None, None, None]
 
@@ -70,13 +69,6 @@ class AutoFit:
         self.gcv: GcvCurve | None = None
         self.points: Points | None = None
 
-    def _start(self) -> np.ndarray:
-        blur, counts = self.problem.blur, self.likelihood.counts
-        x = smoothed(median_scene(blur, counts, (1,), self.inlier >= 0.5))
-        # The data pull on u in proportion to u, so the start keeps a little light everywhere.
-        x += blur.grid.embed(0.1 * np.sqrt(self.problem.counts.base[0]), "edge")
-        return np.asarray(np.sqrt(x))
-
     def _pilot_prior(self) -> HessianPrior:
         return HessianPrior(self.problem.blur.grid, 1.0, METHOD.pilot_lam)
 
@@ -109,9 +101,9 @@ class AutoFit:
     def _rough_fit(self) -> Work:
         """Fit the extended scene afresh, and judge the pixels by it."""
         self.objective.prior = self._pilot_prior()
-        descent = self.descent
+        descent, base = self.descent, self.problem.counts.base
         self._leave_to_extended()
-        descent.u = self._start()
+        descent.u = first_root(self.problem.blur, self.likelihood.counts, self.inlier, base)
         self._usual_lam = self._guess_lam()
         yield from descent.round(4, diagonal_preconditioner)
         steps = _ROUGH_STEPS[descent.u.ndim]

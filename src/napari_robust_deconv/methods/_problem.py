@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable, Generator
-from typing import TypeVar, cast
+from typing import TypeVar
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from ..backend._filters import places_of
 from ..calibration._calibration import Calibration
 from ..data._observation import Observation
 from ..data._points import Points
-from ..data._result import GcvCurve, Progress, Result, Steps
+from ..data._result import GcvCurve, Progress, Result, Steps, mapped
 from ..data._varying_psf import typical
 from ..objective._counts import VARIANCE_FLOOR, Counts
 from ..objective._outliers import OutlierSearch
@@ -133,12 +134,6 @@ def reporting(
     curve: Callable[[], GcvCurve | None] = lambda: None,
 ) -> Steps[T]:
     """Turn a solver's bare steps into progress, which creeps towards the end of `span`."""
-    count = 0
-    while True:
-        try:
-            next(work)
-        except StopIteration as end:
-            return cast(T, end.value)
-        count += 1
-        share = 1 - 0.2 ** (count / usual_steps)
-        yield Progress(stage, span[0] + share * (span[1] - span[0]), curve(), snapshot)
+    shares = (1 - 0.2 ** (count / usual_steps) for count in itertools.count(1))
+    fractions = (span[0] + share * (span[1] - span[0]) for share in shares)
+    return mapped(work, lambda _: Progress(stage, next(fractions), curve(), snapshot))

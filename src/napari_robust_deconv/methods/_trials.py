@@ -13,7 +13,6 @@ from typing import TypeVar
 import numpy as np
 from scipy import ndimage
 
-from ..backend._filters import smoothed
 from ..backend._parallel import side_by_side
 from ..calibration._calibrate import calibrate
 from ..data._observation import Observation
@@ -32,7 +31,7 @@ from ..priors._hessian import HessianPrior
 from ..solvers._descent import Descent
 from ..solvers._local_hessian import diagonal_preconditioner, preconditioner
 from ._problem import Problem
-from ._start import median_scene
+from ._start import first_root
 
 T = TypeVar("T")
 Work = Generator[None, None, T]
@@ -77,8 +76,7 @@ class Trials:
         self._likelihood = PoissonLikelihood(counts)
         self._likelihood.w = self._outliers.before_fit()
         self._prior = HessianPrior(grid, 1.0, _LAM)
-        x = smoothed(median_scene(problem.blur, problem.counts, (1,), self._likelihood.w >= 0.5))
-        u = np.sqrt(x + grid.embed(0.1 * np.sqrt(counts.base[0]), "edge"))
+        u = first_root(problem.blur, counts, self._likelihood.w, counts.base)
         self.best = Trial(psf, u, counts.base, np.inf, np.inf)
 
     @staticmethod

@@ -58,11 +58,10 @@ class Evidence:
     cores: int = 0
     cores_rejected: int = 0
     #: Light above the background, in image units: in the data, with the model in the place of
-    #: rejected and ignored pixels; in the model; in the restored image; rejected on bright parts.
+    #: rejected and ignored pixels; in the model; and in the restored image.
     flux_in: float = 0.0
     flux_model: float = 0.0
     flux_out: float = 0.0
-    flux_rejected: float = 0.0
     flux_variance: float = 0.0
     #: Bright rejected objects; those as round as a star; and the sums of their widths as shares of
     #: the PSF's, and of their light.
@@ -161,7 +160,6 @@ def weigh(
     found.flux_out = float(result.image.sum(dtype=float, where=lit)) - level
     found.flux_in = found.flux_model + float(excess.sum(dtype=float, where=lit))
     found.flux_variance = float(np.square(deviation).sum(dtype=float, where=lit & kept[0]))
-    found.flux_rejected = float((seen - model)[bright & own & outliers[0]].sum(dtype=float))
 
     # The model, unlike the data, has no hits.
     tops = (strength > _BRIGHT) & own & (model == extreme(model, np.maximum, 2, model.ndim))

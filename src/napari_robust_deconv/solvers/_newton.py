@@ -9,6 +9,7 @@ from functools import partial
 import numpy as np
 
 from ..backend._compiled import dot
+from ..data._result import mapped
 from ..objective._objective import Iterate, Objective
 from ._pcg import LinearMap, projected_pcg
 from ._preconditioner import scaled_circulant
@@ -70,13 +71,10 @@ class Newton:
             self.cg_tolerance,
             self.max_cg_steps,
         )
-        while True:
-            try:
-                next(solve)
-            except StopIteration as end:
-                return np.asarray(end.value)
-            self.cg_steps += 1
-            yield
+        return mapped(solve, self._count_step)
+
+    def _count_step(self, _: None) -> None:
+        self.cg_steps += 1
 
     def _backtrack(self, step: np.ndarray) -> None:
         for _ in range(_HALVINGS):

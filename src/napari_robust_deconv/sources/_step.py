@@ -17,6 +17,7 @@ from scipy.sparse import linalg
 from scipy.spatial import KDTree
 from scipy.special import chdtri
 
+from ..optics._grid import pixel_offsets
 from ._equations import Equations
 from ._stamps import Imager, batches, cut
 from ._stars import Stars
@@ -47,15 +48,10 @@ def stamp_radius(imager: Imager, scale: float = 1) -> np.ndarray:
 
 
 @lru_cache(maxsize=8)
-def _offsets(radius: tuple[int, ...]) -> np.ndarray:
-    """(pixels, axes): from a stamp's centre."""
-    return np.asarray(np.indices([2 * r + 1 for r in radius]).reshape(len(radius), -1).T - radius)
-
-
-@lru_cache(maxsize=8)
-def _ball(radius: tuple[int, ...]) -> np.ndarray:
-    """The pixels of a stamp that are fitted."""
-    return np.flatnonzero(np.linalg.norm(_offsets(radius) / np.add(radius, 0.5), axis=1) < 1)
+def _pixels(radius: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
+    """A stamp's offsets from its centre, as (pixels, axes), and which of them are fitted."""
+    offsets = pixel_offsets([2 * r + 1 for r in radius]).T
+    return offsets, np.flatnonzero(np.linalg.norm(offsets / np.add(radius, 0.5), axis=1) < 1)
 
 
 class Stepper:
@@ -161,7 +157,7 @@ class Stepper:
         """The quadratic's terms, in the scene's directions, since a frame may be turned."""
         corners = stars.position[0] + np.eye(len(radius) + 1, len(radius), -1)
         on_frame = imager.operator.to_frame(imager.frame, corners)
-        offsets = _offsets(tuple(radius))
+        offsets = _pixels(tuple(radius))[0]
         t = (offsets @ np.linalg.inv(on_frame[1:] - on_frame[0])).T
         terms = [np.ones(len(offsets)), *t[self.axes], *(t[i] * t[j] for i, j in self.pairs)]
         return np.array(terms, np.float32)
@@ -189,7 +185,7 @@ class Stepper:
                 nothing = np.zeros((len(neighbours), 0, recipes.shape[2]), np.float32)
                 others = self._columns(imager, neighbours, nothing, around, radius)
             shared, w = self._background(imager, stars, radius), cut(weight, centres, radius)
-            equations.add(own[:-1], shared, others, data, w, _ball(tuple(radius)))
+            equations.add(own[:-1], shared, others, data, w, _pixels(tuple(radius))[1])
         return equations
 
     def _choose(
@@ -221,10 +217,6 @@ class Stepper:
         merit[0, :, (stars.blur > 0) & ~close] = merit[1, :, close] = -np.inf
         return free.reshape(6, -1)[merit.reshape(6, -1).argmax(axis=0)], with_shape, scatter
 
-    def _patchy(self, scatter: np.ndarray) -> np.ndarray:
-        """The factor on a variance. A misfit comes in patches, which do not average out."""
-        return np.asarray(1 + (scatter - 1) * self._patch)
-
     def _as_matrix(self, elements: np.ndarray) -> np.ndarray:
         matrix = np.zeros((len(elements), len(self.fwhm), len(self.fwhm)))
         for element, (i, j) in zip(elements.T, self.pairs, strict=True):
@@ -251,7 +243,8 @@ class Stepper:
         errors = np.sqrt(variance)
         size = np.maximum(np.maximum(p[:, :1], 0.5 * stars.flux[:, None]), errors[:, :1] + 1e-30)
         stars.strength = p[:, 0] / (errors[:, 0] + 1e-30)
-        errors *= np.sqrt(self._patchy(scatter))[:, None]
+        # A misfit comes in patches, which do not average out.
+        errors *= np.sqrt(1 + (scatter - 1) * self._patch)[:, None]
         stars.flux, stars.flux_err = p[:, 0], errors[:, 0]
         stars.shape = np.clip(usual + self._as_matrix(p[:, self._shape] / size), *_SHAPE_RANGE)
         longest = _LONGEST_MOVE * self.fwhm[self.axes] * stars.zoom[:, None]
