@@ -62,6 +62,16 @@ def test_hot_pixels_are_rejected_and_stars_are_not(widths, typed, psf_error):
     assert np.median(np.abs(shares / np.median(shares) - 1)) < 0.05
 
 
+@pytest.mark.parametrize("length", [1, 9], ids=["spots", "tracks"])
+def test_hits_whose_charge_has_spread_are_not_taken_for_stars(length):
+    rng, kernel = np.random.default_rng(3), psf.moffat(3)
+    places = lattice(rng, SIZE, 24)
+    along = (places[:, None] + np.outer(np.arange(length), [0.3, 0.95])).reshape(-1, 2)
+    hits = gaussian_stars(along, rng.uniform(4e3, 6e3, len(along)), (1.5, 1.5))
+    result = deconvolve(rng.poisson(200 + hits), kernel, lam=1)
+    assert hits[result.outliers].sum() > 0.9 * hits.sum()
+
+
 def test_a_psf_is_narrowed_only_across_the_trails():
     image, *_ = exposure((2.2, 3.2))
     with pytest.warns(DeconvolutionWarning, match="narrowed"):

@@ -11,11 +11,16 @@ from ..data._observation import Observation
 from ..data._regions import around, patch_shape
 from ..objective._sharpness import STEPS, points_in_a_pixel
 from ..optics._profile import half_maximum_widths
+from ..sources._peaks import lone_maxima
 from ._calibration import Calibration
 from ._lattice import lattices
 
-#: The FWHM in pixels to which diffusion spreads the charge of a hit.
-THICKEST_HIT = 1.4
+#: The FWHM in pixels to which diffusion spreads the charge of a hit: as a rule, and at most.
+THICKEST_HIT, _DIFFUSE_HIT = 1.4, 2.2
+#: A peak between those is real if it has this share of the PSF's width.
+_LIKE_THE_PSF = 0.7
+#: Unlike a track, it falls to this share of its height within so many FWHM.
+_FOOT, _ALONE = 0.4, 1.2
 #: So many of the brightest peaks are asked, among so many pixels. Faint ones look wider.
 _WITNESSES, _PIXELS = 20, 1 << 18
 #: The least share of its width that a PSF is left, and the share above which it stays as it is.
@@ -52,16 +57,17 @@ class BrightPeaks:
         values, valid = pixels.values[0][at], (pixels.valid & ~pixels.saturated)[0][at]
         # A gap must make no peak look sharper.
         values, ndim = np.where(valid, values, values.max()).astype(np.float32), min(psf.ndim, 2)
-        reach = round(2 * max(half_maximum_widths(psf)[-2:])) + 3
+        fwhm = np.array(half_maximum_widths(psf))
+        reach = round(2 * fwhm[-2:].max()) + 3
         light = values - extreme(smoothed(despeckled(values, ndim), ndim), np.minimum, reach, ndim)
         excess = values - despeckled(values, ndim, (3, 5))
-        tops = (values == extreme(values, np.maximum, 1, ndim)) & extreme(
-            valid, np.minimum, 1, ndim
-        )
-        peaks = places_of(tops & (np.minimum(excess, light) > 5 * noise))
+        high = (np.minimum(excess, light) > 5 * noise) & extreme(valid, np.minimum, 1, ndim)
+        peaks = lone_maxima(excess, high, np.maximum(_ALONE * fwhm, 3), _FOOT)
+        minor, *_, major = np.sort(peak_widths(excess, peaks), axis=0)
         # A hit hardly reaches the next pixel of one Bayer colour.
-        thickest = THICKEST_HIT if valid.shape == frame.space else 1
-        peaks = peaks[peak_widths(excess, peaks).min(axis=0) > thickest]
+        thick = minor > (THICKEST_HIT if valid.shape == frame.space else 1)
+        thick &= np.sqrt(minor * major) > min(_LIKE_THE_PSF * fwhm[-2:].min(), _DIFFUSE_HIT)
+        peaks = peaks[thick]
         # A hit on bright structure is thick too, but far sharper at its top than further down.
         top, foot = (peak_widths(light, peaks, step, noise) for step in (1, 2))
         peaks = peaks[np.median(top / foot, axis=0) > 0.75]

@@ -92,7 +92,7 @@ def local_maxima(height: np.ndarray, high: np.ndarray) -> np.ndarray:
     return places_of(high & (height == extreme(height, np.maximum, 1, height.ndim)))
 
 
-def _lone_maxima(
+def lone_maxima(
     height: np.ndarray, high: np.ndarray, reach: np.ndarray, ridge: float
 ) -> np.ndarray:
     """The `high` peaks from which no path above `ridge` of their height leads as far as `reach`."""
@@ -123,7 +123,7 @@ def spikes(x: np.ndarray, flux_noise: np.ndarray, fwhm: np.ndarray) -> tuple[Sta
     raised = np.maximum(x - ridge, 0)
     flux = smoothed(raised) * np.float32(3**x.ndim)
     high = (flux > _SURE_SPIKE * flux_noise) & (raised > _NO_CROSSING * (ridge - floor))
-    peaks = _lone_maxima(raised, high, np.maximum(_SPIKE_REACH * fwhm, 2.1), _SPIKE_FOOT)
+    peaks = lone_maxima(raised, high, np.maximum(_SPIKE_REACH * fwhm, 2.1), _SPIKE_FOOT)
     peaks = peaks[raised[tuple(peaks.T)] > _NO_CROSSING * _arm(x, peaks, steps)]
     stars = Stars.at(peaks, flux[tuple(peaks.T)])
     stars.spike[:] = True
@@ -143,7 +143,7 @@ def _arm(x: np.ndarray, peaks: np.ndarray, steps: np.ndarray) -> np.ndarray:
 
 
 def _lone(z: np.ndarray, fwhm: np.ndarray, least: float) -> np.ndarray:
-    peaks = _lone_maxima(z, z > least, _ALONE * np.maximum(fwhm, 1.6), _RIDGE)
+    peaks = lone_maxima(z, z > least, _ALONE * np.maximum(fwhm, 1.6), _RIDGE)
     return np.asarray(peaks[z[tuple(peaks.T)] > least * _clutter(z, peaks, fwhm)])
 
 
