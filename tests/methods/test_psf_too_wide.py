@@ -81,6 +81,14 @@ def test_a_psf_is_narrowed_only_across_the_trails():
     assert widths == pytest.approx([2.2, 3.2], rel=0.08)
 
 
+def test_a_lone_star_keeps_its_light_and_brings_advice_but_leaves_the_psf():
+    image = np.random.default_rng(4).poisson(200 + gaussian_stars([(60.2, 70.4)], 5e4, (3, 3)))
+    result = deconvolve(image, psf.gaussian(4.5), lam=0.5)
+    assert result.advice[0].startswith("The PSF is too wide")
+    assert result.psf.max() == pytest.approx(psf.gaussian(4.5).max(), rel=1e-3)
+    assert not result.outliers[57:64, 67:74].any()
+
+
 @pytest.mark.parametrize("widths", [(1.5, 1.5), (1.6, 3.0), (6, 6)])
 def test_a_right_psf_is_left_as_it_is_beside_a_hot_column(widths):
     image, places, *_ = exposure(widths, seed=1)

@@ -125,13 +125,14 @@ def test_the_advice_says_by_how_much_the_psf_is_too_wide():
     assert percent == pytest.approx(100 * (1 - 4 / 6), abs=6)
 
 
-@pytest.mark.parametrize(("step", "share"), [(32, 0), (32, 0.01), (96, 0)])
-def test_stars_far_narrower_than_the_psf_are_spoken_of(share, step):
+@pytest.mark.parametrize("share", [0, 0.01])
+@pytest.mark.parametrize("fwhm", [2.2, 1.7], ids=["kept", "rejected as hits"])
+def test_stars_far_narrower_than_the_psf_are_spoken_of(fwhm, share):
     truth = np.full((96, 96), 100.0)
-    truth[16::step, 16::step] += 2e4
-    scene = scenes.observe(truth, scenes.gaussian(2.2), np.random.default_rng(0), share=share)
+    truth[16::32, 16::32] += 2e4
+    scene = scenes.observe(truth, scenes.gaussian(fwhm), np.random.default_rng(0), share=share)
     sentence = judge(scene, scenes.gaussian(3.5), lam=0.5).advice["psf_wide"]
-    assert int(sentence.split("%")[0].split()[-1]) == pytest.approx(100 * (1 - 2.2 / 3.5), abs=6)
+    assert int(sentence.split("%")[0].split()[-1]) == pytest.approx(100 * (1 - fwhm / 3.5), abs=6)
 
 
 @pytest.mark.parametrize(("factor", "cause"), [(0.1, "too low"), (10, "too high")])

@@ -88,10 +88,11 @@ class BrightPeaks:
 
         y, x = [1, *half_maximum_widths(psf)][-2:]
         step = np.rint(out * np.array([x, y, min(y, x), min(y, x)])).clip(1, 7).astype(int)
-        # The PSF has a vote too, so that no single object decides.
-        votes = np.c_[stated(step), peak_widths(self._light, self._peaks, step, self._noise)]
-        seen = np.quantile(votes, quantile, axis=1, method="higher")
-        shares = seen / votes[:, 0]
+        seen = peak_widths(self._light, self._peaks, step, self._noise)
+        if not seen.size:
+            return np.ones(len(STEPS))
+        seen = np.quantile(seen, quantile, axis=1, method="higher")
+        shares = seen / stated(step)
         # Only a Gaussian's `peak_widths` are in proportion to its size.
         for _ in range(2 * (shares.min() < 1)):
             share = max(shares.min(), _NARROWEST)
@@ -107,7 +108,9 @@ class BrightPeaks:
     def narrowing(self, psf: np.ndarray, at_least: np.ndarray) -> np.ndarray:
         """The matrix that shrinks the PSF's planes to them, and `at_least` by a round one."""
         shares, axes = self.typical(psf)
-        shares = np.where(shares[0] < _CLOSE_ENOUGH and psf.ndim > 1, shares.clip(_NARROWEST), 1)
+        # A single peak is reason for advice, but not for changing the PSF.
+        sure = shares[0] < _CLOSE_ENOUGH and len(self._peaks) > 1 and psf.ndim > 1
+        shares = np.where(sure, shares.clip(_NARROWEST), 1)
         return np.asarray(axes * np.minimum(shares, at_least.diagonal()) @ axes.T)
 
     def sharpest(self, psf: np.ndarray) -> float:
