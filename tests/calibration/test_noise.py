@@ -1,13 +1,16 @@
 import numpy as np
 import pytest
 import scenes
+from astropy.io import fits
 from calibration_helpers import PSF, blobs, calibrated, deviation, exposed
 from scipy import ndimage
 
 from napari_robust_deconv import DeconvolutionWarning, deconvolve
+from napari_robust_deconv.backend._filters import over_footprints
 from napari_robust_deconv.calibration._background_fit import fit_background
 from napari_robust_deconv.calibration._noise import measure_noise
-from napari_robust_deconv.psf import gaussian
+from napari_robust_deconv.calibration._spectrum import _quiet_variance
+from napari_robust_deconv.psf import gaussian, moffat
 
 
 @pytest.mark.parametrize("shape", [(192, 192), (12, 64, 64)])
@@ -137,6 +140,20 @@ def test_fine_detail_is_not_taken_for_smoothed_noise(peak, fwhm):
     rng, psf = np.random.default_rng(0), scenes.moffat(fwhm)
     image = scenes.observe(peak * rng.random((96, 96)), psf, rng, sigma=0).image
     assert measure_noise([(image, np.ones(image.shape, bool))], psf).correlation is None
+
+
+@pytest.mark.parametrize("sigma", [0.8, 1.0, 1.2, 1.4, 1.7, 2.5])
+def test_the_quiet_variance_of_few_whole_numbers_is_their_variance(sigma):
+    image = np.rint(np.random.default_rng(0).normal(100.3, sigma, (300, 300)))
+    differences = over_footprints(image, np.repeat([0.5, -0.5], 2), (0, 1))
+    assert _quiet_variance(differences) == pytest.approx(image.var(), rel=0.08)
+
+
+@pytest.mark.parametrize("number", [1, 3, 8, 30])
+def test_the_stars_of_a_raw_frame_with_little_noise_are_not_taken_for_shared_noise(shared, number):
+    image = fits.getdata(shared / "transit" / f"frame{number:02}.fits")
+    curve = measure_noise([(image, np.ones(image.shape, bool))], moffat(2))
+    assert curve.correlation is None
 
 
 def test_the_variance_that_interpolation_leaves_in_a_pixel_is_measured():

@@ -55,7 +55,8 @@ def local_level(master: np.ndarray) -> np.ndarray:
 
 def hot_pixels(dark: np.ndarray, level: np.ndarray) -> np.ndarray:
     excess = np.nan_to_num(dark - level)
-    limit = max(_HOT * robust_sd(np.diff(np.nan_to_num(dark))), np.quantile(excess, 1 - _MOST_HOT))
+    steps = np.diff(np.nan_to_num(dark)).ravel()
+    limit = max(_HOT * robust_sd(steps), np.quantile(excess, 1 - _MOST_HOT))
     return np.asarray((excess > limit) | ~np.isfinite(dark))
 
 

@@ -22,10 +22,10 @@ from typing import Any
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft, optimize, sparse
-from scipy.special import chdtri
 
 from ..backend._filters import extreme, over_footprints
 from ..data._regions import middle
+from ..data._robust import quantile
 from ..optics._profile import half_maximum_widths
 
 #: Third differences, in which the noise curve is measured.
@@ -87,8 +87,14 @@ def _along_each(array: np.ndarray, matrices: Sequence[np.ndarray]) -> np.ndarray
 
 
 def _quiet_variance(differences: np.ndarray) -> float:
-    """Of normal noise, from the smallest of them: those that hold the least of the scene."""
-    return float(np.quantile(np.square(differences), _QUIET) / chdtri(1, 1 - _QUIET))
+    """Of normal noise, from the smallest of them: those that hold the least of the scene.
+
+    Their quantile h² alone would jump between the few values that whole numbers give. But for any
+    h, the mean of exp(−d² / 2h²) is h / √(h² + σ²).
+    """
+    if not (h2 := quantile(squares := np.square(differences), _QUIET)):
+        return 0.0
+    return float(h2 * (np.mean(np.exp(-np.minimum(squares / (2 * h2), 50))) ** -2 - 1))
 
 
 def shared_along_z(patches: Sequence[tuple[np.ndarray, np.ndarray]]) -> float:
@@ -220,7 +226,9 @@ class Spectra:
         unknowns = [(level, -np.inf, np.inf) for level in levels]
         unknowns += [(_WIDEST_KERNEL / 2, 0, _WIDEST_KERNEL)] * f.shape[1]
         start, *bounds = np.transpose([*unknowns, (_USUAL_SLOPE, 0, 8), (2.5, 2, 5), (-6, -25, 0)])
-        fit = optimize.least_squares(misfit, start, bounds=bounds, loss="soft_l1", ftol=1e-3)
+        fit = optimize.least_squares(
+            misfit, start, bounds=bounds, loss="soft_l1", ftol=1e-3, max_nfev=40
+        )
         scene, noise = parts(fit.x)
         weight = self._modes * np.sqrt(passed) * scene / (scene + noise)
         return np.asarray(np.average(noise, axis=1, weights=weight))

@@ -10,8 +10,17 @@ import numpy as np
 SD_PER_MAD = 1.4826
 
 
-def robust_sd(values: np.ndarray, axis: int | None = None) -> Any:
-    return SD_PER_MAD * np.median(np.abs(values - np.median(values, axis, keepdims=True)), axis)
+def quantile(values: np.ndarray, share: float = 0.5, axis: int | None = None) -> Any:
+    """As `np.quantile` of numbers that are not NaN, in a fraction of its time."""
+    ordered = np.moveaxis(np.sort(values, axis), axis or 0, 0)
+    below, part = divmod(share * (len(ordered) - 1), 1)
+    low = ordered[int(below)]
+    return low + part * (ordered[int(below) + 1] - low) if part else low
+
+
+def robust_sd(values: np.ndarray) -> Any:
+    """Along the last axis."""
+    return SD_PER_MAD * quantile(np.abs(values - quantile(values, axis=-1)[..., None]), axis=-1)
 
 
 def quantile_of(

@@ -61,7 +61,7 @@ def _clutter(z: np.ndarray, peaks: np.ndarray, fwhm: np.ndarray) -> np.ndarray:
     places = np.abs(places)
     places = np.minimum(places, 2 * (np.array(z.shape) - 1) - places).clip(0)
     around = z[tuple(np.moveaxis(places, -1, 0))]
-    return np.asarray(np.maximum(robust_sd(around, axis=1) / 1.25, 1))
+    return np.asarray(np.maximum(robust_sd(around) / 1.25, 1))
 
 
 def lone_peaks(
