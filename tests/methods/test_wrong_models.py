@@ -40,8 +40,9 @@ def test_the_psfs_error_is_the_stated_quadratic_form_wherever_its_centre_is(shif
 
     def value_and_gradient(x):
         z = np.zeros_like(x)
-        value, gradient = term.add(np.sqrt(x), blur.forward(x)[0], z)
-        return value, gradient + blur.adjoint(z[None])
+        value, force = term.evaluate(np.sqrt(x), blur.forward(x)[0], np.zeros_like(x), z)
+        term.add(force, gradient := blur.adjoint(z[None]))
+        return value, gradient
 
     (value, gradient), step = value_and_gradient(x), rng.normal(size=shape).astype(np.float32)
     assert value == pytest.approx(np.sum(error**2 / m) / 2, rel=1e-3)

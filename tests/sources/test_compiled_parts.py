@@ -20,21 +20,22 @@ def test_the_equations_solve_as_least_squares_does():
     for part in np.array_split(used, 2):
         equations.add(own, shared, others, data, weight, part)
     assert equations.pixels.tolist() == [44] * 3
-    free = np.array([[1] * 7, [0, 1, 1, 1, 1, 0, 1], [1, 0, 0, 0, 1, 1, 1]], bool)
-    p, variance = equations.solve(free)
+    free = np.array([[1, 1, 1], [0, 1, 1], [1, 0, 1]], bool)
+    orders, ends = np.array([[0, 1, 2], [2, 0, 1]]), np.array([[2, 3], [1, 2]])
+    p, variance, gain = equations.solve(orders, ends, free)
     for n, groups in enumerate([[0, 1], [], [2]]):
         columns = [*own[:, n], *shared, *(column for g in groups for column in others[:, g])]
         *design, target = (np.array([*columns, data[n]]) * np.sqrt(weight[n], dtype=float))[:, used]
-        solved = np.flatnonzero(free[n, : len(columns)])
-        design = np.transpose(design)[:, solved]
-        exact, (misfit,), *_ = np.linalg.lstsq(design, target)
-        assert p[n, solved] == pytest.approx(exact, rel=1e-3)
-        assert not np.delete(p[n], solved).any()
-        covariance = np.linalg.inv(design.T @ design)
-        assert variance[n, solved] == pytest.approx(np.diag(covariance), rel=1e-3)
         assert equations.chi2[n] == pytest.approx(target @ target, rel=1e-5)
-        gain = equations.gains(np.flatnonzero(free[n])[::-1])[n, -1]
-        assert gain == pytest.approx(target @ target - misfit, rel=1e-3)
+        for model in np.ndindex(ends.shape):
+            solved = [k for k in orders[model[0], : ends[model]] if free[n, k]]
+            A, at = np.transpose(design)[:, [*solved, *range(3, len(columns))]], (*model, n)
+            exact, (misfit,), *_ = np.linalg.lstsq(A, target)
+            assert p[at][solved] == pytest.approx(exact[: len(solved)], rel=1e-3)
+            assert not np.delete(p[at], solved).any()
+            variances = np.diag(np.linalg.inv(A.T @ A))[: len(solved)]
+            assert variance[at][solved] == pytest.approx(variances, rel=1e-3)
+            assert gain[at] == pytest.approx(target @ target - misfit, rel=1e-3)
 
 
 @pytest.mark.parametrize("shape", [(203,), (101, 95), (61, 70, 83)])

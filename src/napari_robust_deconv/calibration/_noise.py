@@ -14,6 +14,7 @@ import numpy as np
 from scipy import ndimage
 
 from ..backend._filters import despeckled, extreme, over_footprints
+from ..data._robust import quantile
 from ._clipping import unclipped
 from ._lattice import lattices
 from ._noise_curve import NoiseCurve
@@ -60,7 +61,7 @@ def measure_noise(
     variance = max(float(np.var(values - levels)), (1e-6 * span) ** 2)
     rounded = span > 1 and bool(np.all(values == np.rint(values)))
     curve = NoiseCurve(
-        np.full(1, np.median(values)),
+        np.full(1, quantile(values)),
         np.full(1, variance),
         np.ones(1),
         span,
@@ -122,10 +123,10 @@ class _Piece:
     def __init__(self, values: np.ndarray, valid: np.ndarray, relative: np.ndarray | None) -> None:
         self.values = values.astype(np.float64)
         if not valid.all():
-            self.values[~valid] = np.median(values[valid])
+            self.values[~valid] = quantile(values[valid])
         self.level = despeckled(self.values, values.ndim)
         # Round a saturated area the noise is cut off too.
-        top = valid & (self.level == self.values.max()) & (self.level > np.median(self.level))
+        top = valid & (self.level == self.values.max()) & (self.level > quantile(self.level))
         clear = valid & ~extreme(top, np.maximum, 1, min(values.ndim, 2))
         self.valid = self.inlier = clear if clear.any() else valid
         self.relative = None if relative is None else np.where(valid, relative, 1)
@@ -176,11 +177,11 @@ class _Piece:
 def _is_noiseless(samples: np.ndarray, span: float, rounded: bool) -> bool:
     """Whether the image is nearly all smooth, and what is not has the falling spectrum of blur."""
     squares, rough = samples[_SQUARE], samples[_ROUGHNESS]
-    if np.median(squares) >= (1e-4 * span) ** 2:
+    if quantile(squares) >= (1e-4 * span) ** 2:
         return False
     uneven = squares > (1e-6 * span) ** 2
     return bool(
-        uneven.sum() < 30 or (not rounded and np.median(rough[uneven] / squares[uneven]) > 6)
+        uneven.sum() < 30 or (not rounded and quantile(rough[uneven] / squares[uneven]) > 6)
     )
 
 
@@ -199,7 +200,7 @@ def _is_smooth(
     roughness: np.ndarray, variance: np.ndarray, photon: float, of_point: float
 ) -> np.ndarray:
     """False for the footprints where a point source could add much to the noise."""
-    usual = max(float(np.median(roughness / variance)), 1)
+    usual = max(float(quantile(roughness / variance)), 1)
     by_noise = np.square(2 * np.sqrt(usual * variance) + 2 * photon)
     return np.asarray(roughness < np.maximum(by_noise, 0.5 * variance * of_point))
 
@@ -209,7 +210,7 @@ def _grouped(samples: np.ndarray, like: NoiseCurve, photon: float, overlap: floa
     rows = []
     for group in _groups(samples):
         levels, squares, at_lowest = (group[row] for row in (_LEVEL, _SQUARE, _AT_LOWEST))
-        variance = float(np.quantile(squares, 0.8)) / 1.642
+        variance = float(quantile(squares, 0.8)) / 1.642
         for _ in range(3):
             kept = squares <= (3.7 * np.sqrt(variance) + 3 * max(photon, like.quantum)) ** 2
             variance = max(float(squares[kept].mean()), (1e-6 * like.span) ** 2)
@@ -245,7 +246,7 @@ def _hit_limits(
     stride = max(levels.size // 60_000, 1)
     levels, excess = levels[::stride], excess[::stride]
     groups = _groups(np.argsort(levels))
-    low, high = np.transpose([np.quantile(excess[group], [0.05, 0.97]) for group in groups])
+    low, high = np.transpose([[quantile(excess[g], q) for q in (0.05, 0.97)] for g in groups])
     # Where most pixels lie at a clip, only the high side is left.
     at_clip = [levels[group].max() == levels.min() for group in groups]
     scales = np.where(at_clip, high / 1.9, -low / 1.6)

@@ -43,9 +43,11 @@ class Smooth:
         fwhm = math.exp(self.form[ndim - 2 : ndim].min())
         # Only near the core does the light change enough within a pixel to need more samples.
         nodes = 1 if fwhm > 5 or (ndim == 3 and fwhm > 3) else 2 if fwhm > 2 else 3
-        near = np.flatnonzero(np.abs(offsets[-2:]).max(axis=0) < 3 * fwhm + 2)
-        rows = spot(offsets, self.form, self.wings, 1 + (self.wings is None), slopes)
-        rows[:, near] = spot(offsets[:, near], self.form, self.wings, nodes, slopes)
+        near = np.maximum(*np.abs(offsets[-2:])) < 3 * fwhm + 2
+        rows = np.empty((2 + ndim + len(self.form) if slopes else 1, len(near)))
+        for part, count in (near, nodes), (~near, 1 + (self.wings is None)):
+            if len(at := np.flatnonzero(part)):
+                rows[:, at] = spot(offsets.take(at, 1), self.form, self.wings, count, slopes)
         if self.halo is None:
             return rows
         share, width, wings = self.halo

@@ -6,6 +6,7 @@ from ..data._result import finish
 from ..objective._counts import Counts
 from ..objective._objective import RootObjective
 from ..objective._poisson import PoissonLikelihood
+from ..objective._psf_error import PsfError
 from ..operators._convolution import Blur
 from ..optics._models import gaussian
 from ..priors._hessian import HessianPrior
@@ -20,8 +21,9 @@ def compile_solver() -> None:
     counts = Counts(base + blur.forward(1000 * np.eye(32, dtype="f4")), base, ~none, none, none)
     equations = Equations(np.array([2]))
     equations.add(base[:, :1], base[0, :1], base[:, :0], base[0, :1], base[0, :1], np.arange(2))
-    equations.gains(np.arange(2))
-    objective = RootObjective(blur, PoissonLikelihood(counts), HessianPrior(blur.grid, 1.0, 1.0))
+    equations.solve(np.array([[0, 1]]), np.array([[2]]), np.ones((1, 2), bool))
+    prior, error = HessianPrior(blur.grid, 1.0, 1.0), PsfError(blur, 0.1, base)
+    objective = RootObjective(blur, PoissonLikelihood(counts), prior, error)
     finish(Descent(objective, base[0]).round(4, preconditioner, rough=True))
 
 

@@ -17,7 +17,6 @@ from collections.abc import Callable, Generator
 from dataclasses import replace
 
 import numpy as np
-from scipy.special import kl_div
 
 from ..backend._compiled import dot
 from ..backend._parallel import side_by_side
@@ -66,7 +65,10 @@ class CrossValidation:
         self._response = twin.u - fit.u
         lever = np.divide(self._d, self._nudge, np.zeros_like(self._d), where=self._nudge != 0)
         trace = max(dot(lever * self._w, np.log(twin.objective.m / objective.m)), 0)
-        n, deviance = float(self._w.sum()), 2 * dot(self._w, kl_div(self._d, objective.m))
+        seen = PoissonLikelihood(replace(objective.likelihood.counts, data=self._d))
+        seen.w, n = self._w, float(self._w.sum())
+        perfect = seen.evaluate(np.maximum(self._d, np.float32(1e-6)))[0]
+        deviance = 2 * (seen.evaluate(objective.m)[0] - perfect)
         if self._unseen is None:
             # Empty and resampled pixels show less than their noise. GCV would take the noise of
             # all the others to be that low.

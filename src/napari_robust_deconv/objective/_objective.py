@@ -104,8 +104,8 @@ class RootObjective:
         value, z = self.likelihood.evaluate(self.m)
         if not self.psf_error:
             return value, self.operator.adjoint(z)
-        more, gradient = self.psf_error.add(u, self.m[0] - self.likelihood.counts.base[0], z[0])
-        gradient += self.operator.adjoint(z)
+        more, force = self.psf_error.evaluate(u, self.m[0], self.likelihood.counts.base[0], z[0])
+        self.psf_error.add(force, gradient := self.operator.adjoint(z))
         return value + more, gradient
 
     def completed(

@@ -14,8 +14,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..backend._compiled import dot
+from ..backend._arrays import empty
+from ..backend._compiled import bare_kernel, dot, plain
 from ..backend._interpolation import core_offset
+from ..backend._parallel import in_pieces
 from ..operators._base import Operator
 from ..operators._resample import pooled
 
@@ -30,13 +32,27 @@ def error_share(gain: np.ndarray, epsilon: float) -> float:
     return float(_CHANGE * epsilon * dot(gain, gain) / gain.sum(dtype=float))
 
 
+@bare_kernel
+def _evaluate(
+    x: np.ndarray, m: np.ndarray, base: np.ndarray, weight: np.ndarray, k: np.float32, z: np.ndarray
+) -> float:
+    """x becomes the force. k is one over the PSF's sum."""
+    total = 0.0
+    for i in range(x.size):
+        lost = x[i] - k * (m[i] - base[i])
+        x[i] = force = lost * weight[i]
+        z[i] -= k * force
+        total += lost * force
+    return total / 2
+
+
 class PsfError:
     """The term for a pilot's model m, which stands in for the fit's own."""
 
     def __init__(self, operator: Operator, epsilon: float, m: np.ndarray) -> None:
         self._grid, self._sum = operator.grid, np.float32(operator.psfs[0].sum())
         share = error_share(np.sqrt(operator.power), epsilon)
-        self._weight = np.float32(share**2 / len(m)) * pooled(operator, 1 / m)
+        self._weight = plain(share**2 / len(m) * pooled(operator, 1 / m))
         # A PSF that is off centre moves the light, which is no error.
         self._shift = np.rint(core_offset(operator.psfs[0])).astype(int)
 
@@ -44,14 +60,21 @@ class PsfError:
         """About that of its Hessian by u = √x."""
         return np.asarray(4 * self._grid.embed(self._weight) * np.square(u))
 
-    def add(self, u: np.ndarray, light: np.ndarray, z: np.ndarray) -> tuple[float, np.ndarray]:
-        """Its value, for A x = `light`. Its gradient by x is what is returned, plus Aᵀ of what is
-        added to z.
+    def evaluate(
+        self, u: np.ndarray, m: np.ndarray, base: np.ndarray, z: np.ndarray
+    ) -> tuple[float, np.ndarray]:
+        """Its value, for A x = m − base, and a force on the frame's pixels.
+
+        Its gradient by x is Aᵀ of what is added to z, plus what `add` makes of the force.
         """
-        lost = np.square(self._grid.crop(self._rolled(u, 1))) - light / self._sum
-        force = lost * self._weight
-        z -= force / self._sum
-        return 0.5 * dot(lost, force), self._rolled(self._grid.embed(force), -1)
+        force = np.square(self._grid.crop(self._rolled(u, 1)), out=empty(m.shape))
+        return in_pieces(_evaluate, force, m, base, self._weight, 1 / self._sum, z), force
+
+    def add(self, force: np.ndarray, gradient: np.ndarray) -> None:
+        if self._shift.any():
+            gradient += self._rolled(self._grid.embed(force), -1)
+        else:
+            self._grid.crop(gradient)[...] += force
 
     def _rolled(self, array: np.ndarray, sign: int) -> np.ndarray:
         if not self._shift.any():

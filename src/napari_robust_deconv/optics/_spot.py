@@ -26,11 +26,16 @@ def _pixel_samples(count: int, ndim: int) -> tuple[np.ndarray, np.ndarray]:
     return np.array(places, np.float32).T, np.outer(weights, weights).astype("f4").ravel() / 4
 
 
+@cache
+def _sheared(ndim: int) -> tuple[np.ndarray, ...]:
+    """The two axes of each shear."""
+    return np.triu_indices(ndim, 1)
+
+
 def stretch(form: np.ndarray, ndim: int) -> np.ndarray:
     """For each form, the matrix that takes the half-maximum contour to the unit sphere."""
     matrix = np.zeros((*form.shape[:-1], 1, 1)) + np.eye(ndim)
-    for k, (i, j) in enumerate(itertools.combinations(range(ndim), 2)):
-        matrix[..., i, j] = form[..., ndim + k]
+    matrix[..., *_sheared(ndim)] = form[..., ndim:]
     return np.asarray(matrix * (2 * np.exp(-form[..., :ndim, None])))
 
 
@@ -49,7 +54,7 @@ def spot(
     """
     *spots, ndim, count = offsets.shape
     samples, weights = _pixel_samples(nodes, ndim)
-    x = offsets.astype(np.float32)[..., None, :] + samples[..., None]
+    x = np.ascontiguousarray(offsets, np.float32)[..., None, :] + samples[..., None]
     x = x.reshape(*spots, ndim, len(weights) * count)
     matrix = stretch(form, ndim).astype(np.float32)
     scaled = matrix @ x
@@ -59,16 +64,18 @@ def spot(
     else:
         wings = max(float(wings), _GAUSSIAN_WINGS)
         growth = math.expm1(wings * math.log(2))
-        logarithm = np.log1p(growth * radius2) / wings
-        light = np.exp(-logarithm.clip(max=80))
+        rise = growth * radius2
+        # `log1p` is several times as slow, and only light wings need its digits.
+        logarithm = (np.log(1 + rise) if wings > 0.1 else np.log1p(rise)) / wings
+        light = np.exp(-np.minimum(logarithm, 80))
     rows = [light]
     if slopes:
         if wings is None:
             fall, by_wings = (light - _airy(radius2 + 1e-3)) / 1e-3, 0 * light
         else:
-            fall = light * (growth / wings) / (1 + growth * radius2)
+            fall = light * (growth / wings) / (1 + rise)
             by_wings = light * logarithm / wings - fall * radius2 * (math.log(2) * (1 + 1 / growth))
-        pull, (i, j) = 2 * fall * scaled, np.triu_indices(ndim, 1)
+        pull, (i, j) = 2 * fall * scaled, _sheared(ndim)
         shears = -pull[..., i, :] * matrix[..., i, i, None] * x[..., j, :]
         rows += [matrix.swapaxes(-1, -2) @ pull, pull * scaled, shears, by_wings]
     means = [weights @ row.reshape(*row.shape[:-1], len(weights), count) for row in rows]

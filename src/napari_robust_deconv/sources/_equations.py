@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..backend._compiled import bare_kernel, kernel
+from ..backend._compiled import bare_kernel
 
 #: Added to the diagonal of equations that are scaled to have ones there.
 _RIDGE = 1e-5
@@ -21,11 +21,13 @@ def _add_gram(
     unknowns: np.ndarray,
     J: np.ndarray,
     gram: np.ndarray,
+    pixels: np.ndarray,
 ) -> None:
     root, last, other = J[-1], gram.shape[1] - 1, 0
     for n in range(len(gram)):
         for i in range(len(used)):
             root[i] = np.sqrt(weight[n, used[i]])
+            pixels[n] += root[i] > 0
         for a in range(unknowns[n] + 1):
             if a == unknowns[n]:
                 column = data[n]
@@ -47,46 +49,51 @@ def _add_gram(
 
 
 @bare_kernel
-def _invert_root(N: np.ndarray, order: np.ndarray, L: np.ndarray, inverse: np.ndarray) -> None:
-    """Fill the lower triangle of `inverse`, whose square is that of N's rows in this `order`."""
-    for i in range(len(order)):
-        scale = 1 / np.sqrt(N[order[i], order[i]] + 1e-30)
-        for j in range(i + 1):
-            rest = N[order[i], order[j]] * scale / np.sqrt(N[order[j], order[j]] + 1e-30)
-            for k in range(j):
-                rest -= L[i, k] * L[j, k]
-            L[i, j] = rest / L[j, j] if j < i else np.sqrt(max(rest, 0) + _RIDGE)
-        for j in range(i + 1):
-            rest = scale if j == i else 0.0
-            for k in range(j, i):
-                rest -= L[i, k] * inverse[k, j]
-            inverse[i, j] = rest / L[i, i]
-
-
-@kernel
 def _solve(
-    gram: np.ndarray, unknowns: np.ndarray, order: np.ndarray, free: np.ndarray
-) -> np.ndarray:
-    """For the `free` unknowns: p, its variance, and what each takes from χ² in this `order`."""
-    size = gram.shape[1] - 1
-    out, workspace = np.zeros((3, len(gram), size)), np.empty((2, size, size))
-    inverse, picked = workspace[1], np.empty(size, np.int64)
+    gram: np.ndarray,
+    unknowns: np.ndarray,
+    orders: np.ndarray,
+    ends: np.ndarray,
+    free: np.ndarray,
+    picked: np.ndarray,
+    work: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """Cholesky's factor L and its inverse grow by a row for each unknown that is freed.
+
+    L's diagonal is kept as its reciprocal.
+    """
+    L, inverse, (scale, p, variance) = work[0], work[1], (work[2, 0], work[2, 1], work[2, 2])
+    own, last = free.shape[1], gram.shape[1] - 1
     for n in range(len(gram)):
-        count = 0
-        for k in order:
-            if k < unknowns[n] and free[n, k]:
-                picked[count] = k
-                count += 1
-        _invert_root(gram[n], picked[:count], workspace[0], inverse)
-        for i in range(count):
-            part = 0.0
-            for j in range(i + 1):
-                part += inverse[i, j] * gram[n, size, picked[j]]
-            for j in range(i + 1):
-                out[0, n, picked[j]] += inverse[i, j] * part
-                out[1, n, picked[j]] += inverse[i, j] ** 2
-            out[2, n, picked[i]] = part * part
-    return out
+        N, others = gram[n], unknowns[n] - own
+        for series in range(len(orders)):
+            i, model, gain = 0, 0, 0.0
+            for turn in range(-others, ends[series, -1]):
+                k = orders[series, turn] if turn >= 0 else own + others + turn
+                if k >= own or free[n, k]:
+                    picked[i], scale[i], p[i], variance[i] = k, 1 / np.sqrt(N[k, k] + 1e-30), 0, 0
+                    for j in range(i + 1):
+                        rest = N[k, picked[j]] * scale[i] * scale[j]
+                        for m in range(j):
+                            rest -= L[i, m] * L[j, m]
+                        L[i, j] = rest * L[j, j] if j < i else 1 / np.sqrt(max(rest, 0) + _RIDGE)
+                    part = 0.0
+                    for j in range(i + 1):
+                        rest = scale[i] if j == i else 0.0
+                        for m in range(j, i):
+                            rest -= L[i, m] * inverse[m, j]
+                        inverse[i, j] = rest * L[i, i]
+                        part += inverse[i, j] * N[last, picked[j]]
+                    for j in range(i + 1):
+                        p[j] += inverse[i, j] * part
+                        variance[j] += inverse[i, j] ** 2
+                    i, gain = i + 1, gain + part * part
+                while model < ends.shape[1] and turn + 1 == ends[series, model]:
+                    found, model = out[series, model, n], model + 1
+                    found[0, own] = gain
+                    for j in range(others, i):
+                        found[0, picked[j]], found[1, picked[j]] = p[j], variance[j]
 
 
 class Equations:
@@ -98,7 +105,7 @@ class Equations:
     def __init__(self, unknowns: np.ndarray) -> None:
         self.unknowns, size = unknowns, unknowns.max() + 1
         self._gram = gram = np.zeros((len(unknowns), size, size))
-        self.N, self.b, self.chi2 = gram[:, :-1, :-1], gram[:, :-1, -1], gram[:, -1, -1]
+        self.N, self.chi2 = gram[:, :-1, :-1], gram[:, -1, -1]
         self.pixels = np.zeros(len(unknowns), int)
 
     def add(
@@ -116,15 +123,20 @@ class Equations:
         as many of the next groups of `others` (columns, groups, pixels) as it has unknowns for.
         """
         J = np.empty((self._gram.shape[1] + 1, len(used)))
-        _add_gram(own, shared, others, data, weight, used, self.unknowns, J, self._gram)
-        self.pixels += np.count_nonzero(weight[:, used], axis=1)
+        _add_gram(
+            own, shared, others, data, weight, used, self.unknowns, J, self._gram, self.pixels
+        )
 
-    def solve(self, free: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """p and its variance, with only the `free` unknowns, of the shape of b."""
-        out = _solve(self._gram, self.unknowns, np.arange(free.shape[1]), free)
-        return out[0], out[1]
+    def solve(
+        self, orders: np.ndarray, ends: np.ndarray, free: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The problems' own p, its variance, and the fall in χ², for several series of models.
 
-    def gains(self, order: np.ndarray) -> np.ndarray:
-        """The fall in χ² as each unknown in turn is freed, summed."""
-        out = _solve(self._gram, self.unknowns, order, np.ones(self.b.shape, bool))
-        return np.asarray(np.cumsum(out[2][:, order], axis=1))
+        A series frees the own unknowns in its row of `orders`, and has a model at each of its
+        `ends`. Those that are not `free` (n, own) stay zero; all further ones are fitted.
+        The results begin with the axes of `ends`.
+        """
+        (n, own), size = free.shape, self._gram.shape[1]
+        out, work = np.zeros((*ends.shape, n, 2, own + 1)), np.empty((3, size, size))
+        _solve(self._gram, self.unknowns, orders, ends, free, np.empty(size, int), work, out)
+        return out[..., 0, :-1], out[..., 1, :-1], out[..., 0, -1]

@@ -213,6 +213,8 @@ class SourceFit:
         return above_level(self.counts, self.light, self.w, self.fwhm, self._under)
 
     def _near(self, position: np.ndarray, others: np.ndarray, fwhms: float) -> np.ndarray:
+        if not len(others):
+            return np.zeros(len(position), bool)
         tree = KDTree(others / self.fwhm, balanced_tree=False)
         return np.asarray(tree.query(position / self.fwhm, distance_upper_bound=fwhms)[0] < np.inf)
 
@@ -226,19 +228,19 @@ class SourceFit:
         if (fresh := np.isinf(self.stars.flux_err)).any():
             # The first steps settle the weights and the level, which then stay as they are.
             self.draw(new, self.light)
-            yield from self._settle(self._stepper(), fresh, 2)
-            self._redraw()
-        stepper, may_split = self._stepper(), 2
+            yield from self._settle(stepper := self._stepper(), fresh, 2)
+            self._redraw(stepper.changes)
+        stepper, splits = self._stepper(), 2
         while len(changed):
             yield from self._settle(stepper, self._near(self.stars.position, changed, 2), _STEPS)
             shapes = Shapes(self.stars, self.fwhm)
-            gone, halves = self._split(shapes) if may_split else (None, self.stars[:0])
-            may_split = may_split - 1 if len(halves) else 0
-            if gone is None or not len(halves):
-                gone = self._prune(shapes)
+            long, halves = self._split(shapes, splits > 0)
+            splits = splits - 1 if len(halves) else 0
+            # Beside a pair, a source is judged once the two have settled.
+            gone = long | self._prune(shapes, self._near(self.stars.position, halves.position, 2))
             stepper.exchange(self.stars[gone], halves)
             changed, self.stars = self.stars.position[gone], self.stars[~gone] + halves
-        self._redraw()
+        self._redraw(stepper.changes)
 
     def _stepper(self) -> Stepper:
         residual, variance, level = self.left()
@@ -299,15 +301,18 @@ class SourceFit:
             for imager, frame in zip(self.imagers, frames, strict=True):
                 imager.add(frame, stars, 1, None)
 
-    def _redraw(self) -> None:
-        self.light.fill(0)
-        self.draw(self.stars, self.light)
+    def _redraw(self, changes: list[Stars] | None = None) -> None:
+        """Bring `light` up to date: by the `changes` since it last was, if they are few."""
+        if changes is None or sum(map(len, changes)) > len(self.stars):
+            self.light.fill(0)
+            changes = [self.stars]
+        self.draw(sum(changes, self.stars[:0]), self.light)
 
-    def _split(self, shapes: Shapes) -> tuple[np.ndarray, Stars]:
+    def _split(self, shapes: Shapes, allowed: bool) -> tuple[np.ndarray, Stars]:
         """Which sources look like close pairs, and the two to try in place of each."""
         stars = self.stars
         long, half = shapes.like_pairs()
-        long &= ~stars.pinned & (stars.zoom == 1)
+        long &= ~stars.pinned & (stars.zoom == 1) & allowed
         long[long] = ~self._near(stars.position[long], self._tried, 0.3)
         half = half[long] * self.fwhm / FWHM_PER_SIGMA
         self._tried = np.concatenate([self._tried, stars.position[long]])
@@ -324,8 +329,8 @@ class SourceFit:
         pairs = np.take_along_axis(pairs, rank[pairs].argsort(axis=1), 1)
         return *pairs[gap < within].T, gap[gap < within]
 
-    def _prune(self, shapes: Shapes) -> np.ndarray:
-        """Which sources are not significant, or not points."""
+    def _prune(self, shapes: Shapes, waiting: np.ndarray) -> np.ndarray:
+        """Which sources are not significant, or not points; none of the `waiting` ones."""
         stars = self.stars
         least = np.maximum(self._least, METHOD.significant + 0.6 * stars.uneven)
         faint = ~(stars.significance > least) | ~on_image(stars.position, self._space)
@@ -335,9 +340,10 @@ class SourceFit:
         # A brighter source at a given position is that source.
         own = np.all(np.abs(stars.position[weaker] - stars.given[stronger]) < GIVEN_WITHIN, axis=1)
         faint[weaker[(gap < CLOSEST) | (own & (stars.flux[weaker] > stars.flux[stronger]))]] = True
-        gone = (faint | shapes.too_broad | shapes.too_narrow) & ~stars.pinned
+        stars.judged = ~(shapes.too_broad | shapes.too_narrow)
+        gone = (faint | ~stars.judged) & ~stars.pinned
         # A source is judged again once a doubtful neighbour, which shared its light, has gone.
         gone[stronger[faint[weaker] & gone[weaker]]] = False
-        stars.judged = ~(shapes.too_broad | shapes.too_narrow)
+        gone &= ~waiting
         self.refused = np.concatenate([self.refused, stars.position[gone]])
         return np.asarray(gone)

@@ -60,10 +60,10 @@ class ResolvedFit(SourceFit):
         stars.own_shape -= more[:, None, None] * across
         return stars
 
-    def _split(self, shapes: Shapes) -> tuple[np.ndarray, Stars]:
+    def _split(self, shapes: Shapes, allowed: bool) -> tuple[np.ndarray, Stars]:
         return np.zeros(len(self.stars), bool), self.stars[:0]
 
-    def _prune(self, shapes: Shapes) -> np.ndarray:
+    def _prune(self, shapes: Shapes, waiting: np.ndarray) -> np.ndarray:
         stars = self.stars
         sizes = stars.blur + np.linalg.eigvalsh(stars.own_shape[:, -2:, -2:]).T
         # A shape overstates how much narrower than the PSF a source is.

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from ..data._parameters import METHOD
-from ..data._robust import SD_PER_MAD
+from ..data._robust import SD_PER_MAD, quantile
 from ..optics._models import FWHM_PER_SIGMA
 from ._stamps import difference_steps
 from ._stars import Stars
@@ -26,17 +26,17 @@ _PEERS, WELL_MEASURED = 9, 0.25
 
 
 def _diagonal(matrices: np.ndarray) -> np.ndarray:
-    return np.asarray(np.einsum("...ii->...i", matrices))
+    return matrices.diagonal(0, -2, -1)
 
 
 def _consensus(shapes: np.ndarray, errors: np.ndarray, few: bool) -> tuple[np.ndarray, np.ndarray]:
-    """The median of the shapes along the second axis, and that over its error."""
-    typical = np.median(shapes, axis=1, keepdims=True)
+    """The median of the shapes along the first axis, and that over its error."""
+    typical = quantile(shapes, axis=0)
     gaps = np.abs(shapes - typical)
     # A few may agree by chance, so among few every one must.
-    spread = gaps.max(axis=1) if few else SD_PER_MAD * np.median(gaps, axis=1)
-    information = np.sum(1 / (errors**2 + spread.clip(0.02)[:, None] ** 2), axis=1)
-    return typical[:, 0], typical[:, 0] * np.sqrt(information)
+    spread = gaps.max(axis=0) if few else SD_PER_MAD * quantile(gaps, axis=0)
+    information = np.sum(1 / (errors**2 + np.maximum(spread, 0.02) ** 2), axis=0)
+    return typical, typical * np.sqrt(information)
 
 
 def own_sizes(shapes: np.ndarray, sd: np.ndarray) -> np.ndarray:
@@ -75,10 +75,8 @@ class Shapes:
         (peers, tree), ndim = self._peers, len(self._fwhm)
         if len(peers) < 3:
             return (nothing := np.zeros((len(position), ndim, ndim))), nothing
-        near, few = (
-            tree.query(position / self._fwhm, min(_PEERS, len(peers)))[1],
-            len(peers) < 7,
-        )
+        near = tree.query(position / self._fwhm, min(_PEERS, len(peers)))[1].T
+        few = len(peers) < 7
         typical, z = _consensus(peers.own_shape[near], peers.shape_err[near], few)
         sure, widths = np.square(_diagonal(z)).sum(axis=1) > 8 + ndim, np.eye(ndim, dtype=bool)
         usual = typical * np.where(widths, sure[:, None, None], np.abs(z) > 3)

@@ -15,6 +15,7 @@ from collections.abc import Iterator
 from copy import copy
 from functools import cached_property, partial
 from itertools import combinations, combinations_with_replacement, product
+from math import prod
 
 import numpy as np
 from scipy import fft, ndimage
@@ -56,9 +57,10 @@ def _aliasing(array: np.ndarray) -> float:
 
 def cut(image: np.ndarray, centres: np.ndarray, radius: np.ndarray) -> np.ndarray:
     """(n, pixels): the stamps of `image` round `centres`, zero outside it."""
-    stamps = np.zeros((len(centres), *_in_three(2 * radius + 1, 1)), image.dtype)
+    sides = _sides(radius)
+    stamps = np.zeros((len(centres), *sides), image.dtype)
     gather(as_volume(np.ascontiguousarray(image)), _in_three(centres - radius), stamps)
-    return stamps.reshape(len(centres), int(np.prod(2 * radius + 1)))
+    return stamps.reshape(len(centres), prod(sides))
 
 
 def add_stamps(image: np.ndarray, stamps: np.ndarray, centres: np.ndarray) -> None:
@@ -80,10 +82,16 @@ def _volumes(stamps: np.ndarray) -> np.ndarray:
     return plain(stamps).reshape(len(stamps), *(1, 1, *stamps.shape[1:])[-3:])
 
 
-def _in_three(rows: np.ndarray, fill: int = 0) -> np.ndarray:
-    """Coordinates in the last axis, completed to three."""
-    lead = np.full((*rows.shape[:-1], 3 - rows.shape[-1]), fill, rows.dtype)
-    return np.concatenate([lead, rows], axis=-1)
+def _in_three(rows: np.ndarray) -> np.ndarray:
+    """Coordinates, one place a row, completed to three."""
+    out = np.zeros((len(rows), 3), rows.dtype)
+    out[:, 3 - rows.shape[1] :] = rows
+    return out
+
+
+def _sides(radius: np.ndarray) -> list[int]:
+    """Of a stamp, on three axes."""
+    return [2 * r + 1 for r in (0, 0, *radius.tolist())[-3:]]
 
 
 def difference_steps(sd: np.ndarray) -> np.ndarray:
@@ -123,6 +131,10 @@ class Imager:
         self.fwhm = np.array(half_maximum_widths(psf))
         self.axes = [i for i in range(psf.ndim) if psf.shape[i] > 1 and space[i] > 1]
         self.pairs = list(combinations_with_replacement(self.axes, 2))
+        self._pairs, self._crossed = (
+            tuple(np.array(list(pairs), int).reshape(-1, 2).T)
+            for pairs in (self.pairs, combinations(self.axes, 2))
+        )
         self.spread = np.isin(np.arange(psf.ndim), self.axes)
         self._moves, self._terms = _differences(self.fwhm / FWHM_PER_SIGMA, self.pairs)
         # Seeing has a smooth square root, even if undersampled. Diffraction rings have not.
@@ -147,22 +159,30 @@ class Imager:
             np.rint(self.operator.to_frame(self.frame, position)).astype(int) + self.shift
         )
 
+    def as_matrix(self, elements: np.ndarray) -> np.ndarray:
+        """The shapes that have these `elements`, one for each of the `pairs`."""
+        (i, j), matrix = self._pairs, np.zeros((len(elements), len(self.fwhm), len(self.fwhm)))
+        matrix[:, i, j] = matrix[:, j, i] = elements
+        return matrix
+
     def unit(self, shape: np.ndarray) -> np.ndarray:
         """(n, 1, moves): the recipe for a unit of flux."""
-        elements = [np.ones(len(shape)), *(shape[:, i, j] for i, j in self.pairs)]
-        sizes = shape.clip(0)
-        elements += [sizes[:, i, i] * sizes[:, j, j] for i, j in combinations(self.axes, 2)]
-        return np.asarray(np.array(elements, np.float32).T @ self._terms)[:, None]
+        sizes, (a, b) = np.maximum(shape.diagonal(0, 1, 2), 0), self._crossed
+        elements = np.concatenate(
+            [shape[:, *self._pairs], sizes[:, a] * sizes[:, b]], 1, dtype="f4"
+        )
+        return np.asarray(elements @ self._terms[1:] + self._terms[0])[:, None]
 
     def slopes(self, shape: np.ndarray) -> np.ndarray:
         """(n, pairs, moves): the derivatives of `unit` by each element of the shape."""
-        count, sizes = len(self.pairs), shape.clip(0)
-        slopes = np.tile(self._terms[1 : 1 + count], (len(shape), 1, 1))
-        for both, term in zip(combinations(self.axes, 2), self._terms[1 + count :], strict=True):
-            for i, j in both, both[::-1]:
-                factor = sizes[:, j, j] * (sizes[:, i, i] > 0)
-                slopes[:, self.pairs.index((i, i))] += factor[:, None] * term
-        return slopes
+        (i, j), (a, b), count = self._pairs, self._crossed, len(self.pairs)
+        sizes, own = (
+            np.maximum(shape.diagonal(0, 1, 2), 0, dtype="f4"),
+            np.where(i == j, i, -1)[:, None],
+        )
+        products = (own == a) * sizes[:, None, b] + (own == b) * sizes[:, None, a]
+        products *= sizes[:, i, None] > 0
+        return np.asarray(self._terms[1 : 1 + count] + products @ self._terms[1 + count :])
 
     def samples(self, stars: Stars) -> np.ndarray:
         """The PSF of each, or one for all, ready for `stamps`."""
@@ -180,7 +200,7 @@ class Imager:
         """(n, recipes, z, y, x): sources at scene `position`, on the pixels round `centres`."""
         origins = _in_three(centres - radius - self.operator.to_frame(self.frame, position))
         origins += np.array(samples.shape[1:]) // 2
-        out = np.empty((*recipes.shape[:2], *_in_three(2 * radius + 1, 1)), np.float32)
+        out = np.empty((*recipes.shape[:2], *_sides(radius)), np.float32)
         recipes = np.ascontiguousarray(recipes)
         work = partial(draw, samples, origins, self._by_root, self._moves, recipes, out)
         in_ranges(work, len(out), 4 * out.size)
@@ -217,7 +237,7 @@ class Imager:
         grid, point = self.operator.grid, np.ones((1, 1, 1, 1), np.float32)
         scene, corner = zeros(grid.shape), [part.start for part in grid.window]
         radius = (LOBES + self._moves[0, -len(grid.shape) :]) * self.spread
-        for part in batches(len(stars), int(np.prod(2 * radius + 1))):
+        for part in batches(len(stars), prod(_sides(radius))):
             centres = np.rint(stars.position[part]).astype(int)
             recipes = self.unit(stars.shape[part]) * stars.flux[part, None, None].astype(np.float32)
             taps = self._linear.stamps(
@@ -229,7 +249,7 @@ class Imager:
     def add(self, image: np.ndarray, stars: Stars, sign: float, core: np.ndarray | None) -> None:
         """Add `sign` times the light of `stars` to `image`: all, or that within `core`."""
         radius = self._whole if core is None else np.minimum(core, self._whole)
-        for part in batches(len(stars), int(np.prod(2 * radius + 1))):
+        for part in batches(len(stars), prod(_sides(radius))):
             position, centres = stars.position[part], self.centres(stars.position[part])
             recipes = self.unit(stars.shape[part])
             recipes *= sign * stars.flux[part, None, None]

@@ -8,7 +8,8 @@ for each adds to the flux's error.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import math
+from collections.abc import Iterable, Sequence
 from functools import lru_cache
 
 import numpy as np
@@ -43,8 +44,8 @@ _SHAPE_RANGE = (-0.8, 1.5)
 
 
 def stamp_radius(imager: Imager, scale: float = 1) -> np.ndarray:
-    radius = np.maximum(np.rint(_RADIUS[len(imager.axes)] * imager.fwhm), 3)
-    return np.asarray(np.rint(scale * radius).astype(int) * imager.spread)
+    widths = (_RADIUS[len(imager.axes)] * imager.fwhm).tolist()
+    return np.array([round(scale * max(round(width), 3)) for width in widths]) * imager.spread
 
 
 @lru_cache(maxsize=8)
@@ -72,8 +73,17 @@ class Stepper:
         d, k = len(self.axes), len(self.pairs)
         # The unknowns: flux; flux × move; flux × shape; background; then the neighbours'.
         edges = np.cumsum([1, d, k, 1 + d, k])
-        self._move, self._shape, self._plane, self._bend = map(np.arange, edges[:-1], edges[1:])
+        self._move, self._shape, plane, bend = map(slice, edges[:-1], edges[1:])
         self._own, self._patch = int(edges[-1]), float(np.prod(self.fwhm[self.axes]))
+        # The models: without and with a shape; each on no background, a plane or a quadratic.
+        always = slice(self._move.stop)
+        self._orders = np.array([np.r_[always, plane, bend, self._shape], np.r_[: self._own]])
+        self._ends = np.add.outer([-k, 0], edges[2:])
+        terms = np.cumsum([0, *chdtri([1 + d, k], _FALSE_BACKGROUND)])
+        self._costs = np.add.outer([0, chdtri(k, _FALSE_SHAPE)], terms)[..., None]
+        #: What each `exchange` has added to the model.
+        self.changes: list[Stars] = []
+        self._backgrounds: dict[tuple[int, ...], np.ndarray] = {}
 
     def step(self, stars: Stars, which: np.ndarray, tree: KDTree, usual: np.ndarray) -> Stars:
         """`stars[which]` after a step. Each has its `usual` shape unless it shows another.
@@ -83,22 +93,28 @@ class Stepper:
         moved = stars[which]
         gaps, near = tree.query(tree.data[which], _NEIGHBOURS + 1, distance_upper_bound=_NEAR)
         near = np.sort(np.where(near == which[:, None], len(stars), near))[:, :-1]
-        for scale in np.unique(moved.scale):
-            alike = np.flatnonzero(moved.scale == scale)
-            pixels = sum(int(np.prod(2 * stamp_radius(i, scale) + 1)) for i in self.imagers)
+        for scale, alike in self._by_stamp(moved.scale):
+            pixels = sum(math.prod(2 * stamp_radius(i, scale) + 1) for i in self.imagers)
             for part in (alike[batch] for batch in batches(len(alike), 4 * pixels)):
                 own, shape, present = moved[part], usual[part], near[part] < len(stars)
-                equations = self._equations(own, shape, stars[near[part][present]], present.sum(1))
+                neighbours = stars[near[part][present]]
+                equations = self._equations(own, scale, shape, neighbours, present.sum(1))
                 moved[part] = self._updated(own, shape, equations, gaps[part, 1] < _CLOSE)
         return moved
 
+    def _by_stamp(self, scales: np.ndarray) -> Iterable[tuple[float, np.ndarray]]:
+        """A scale and its sources, for each size of stamp that the `scales` give."""
+        radii = np.rint(scales * (usual := max(stamp_radius(self.imagers[0]).tolist())))
+        return [(r / usual, np.flatnonzero(radii == r)) for r in sorted(set(radii.tolist()))]
+
     def exchange(self, old: Stars, new: Stars) -> None:
         """Bring the residuals up to date, as far as the sources' cores reach."""
-        both = old + new
-        both.flux[len(old) :] *= -1
-        for imager, residual in zip(self.imagers, self.residual, strict=True):
-            for scale in np.unique(both.scale):
-                imager.add(residual, both[both.scale == scale], 1, stamp_radius(imager, scale + 1))
+        both = new + old
+        both.flux[len(new) :] *= -1
+        self.changes.append(both)
+        for scale, alike in self._by_stamp(both.scale + 1):
+            for imager, residual in zip(self.imagers, self.residual, strict=True):
+                imager.add(residual, both[alike], -1, stamp_radius(imager, scale))
 
     def solve_fluxes(self, stars: Stars) -> Stars:
         """For sources too crowded to step one by one: all their fluxes as one linear problem."""
@@ -153,17 +169,20 @@ class Stepper:
         np.divide(slopes - stamps[0], np.float32(_NUDGE), out=out[1 : 1 + d])
         return out
 
-    def _background(self, imager: Imager, stars: Stars, radius: np.ndarray) -> np.ndarray:
+    def _background(self, imager: Imager, radius: np.ndarray) -> np.ndarray:
         """The quadratic's terms, in the scene's directions, since a frame may be turned."""
-        corners = stars.position[0] + np.eye(len(radius) + 1, len(radius), -1)
-        on_frame = imager.operator.to_frame(imager.frame, corners)
-        offsets = _pixels(tuple(radius))[0]
-        t = (offsets @ np.linalg.inv(on_frame[1:] - on_frame[0])).T
-        terms = [np.ones(len(offsets)), *t[self.axes], *(t[i] * t[j] for i, j in self.pairs)]
-        return np.array(terms, np.float32)
+        if (key := (imager.frame, *radius)) not in self._backgrounds:
+            middle = np.array(imager.operator.grid.space) / 2
+            corners = middle + np.eye(len(radius) + 1, len(radius), -1)
+            on_frame = imager.operator.to_frame(imager.frame, corners)
+            offsets = _pixels(tuple(radius))[0]
+            t = (offsets @ np.linalg.inv(on_frame[1:] - on_frame[0])).T
+            terms = [np.ones(len(offsets)), *t[self.axes], *(t[i] * t[j] for i, j in self.pairs)]
+            self._backgrounds[key] = np.array(terms, np.float32)
+        return self._backgrounds[key]
 
     def _equations(
-        self, stars: Stars, usual: np.ndarray, neighbours: Stars, counts: np.ndarray
+        self, stars: Stars, scale: float, usual: np.ndarray, neighbours: Stars, counts: np.ndarray
     ) -> Equations:
         """Linearised at the `usual` shape, with each source's own light put back.
 
@@ -171,7 +190,7 @@ class Stepper:
         """
         equations = Equations(self._own + counts * (1 + len(self.axes)))
         for imager, residual, weight in zip(self.imagers, self.residual, self.weight, strict=True):
-            radius, centres = stamp_radius(imager, stars.scale[0]), imager.centres(stars.position)
+            radius, centres = stamp_radius(imager, scale), imager.centres(stars.position)
             # Light is quadratic in the shape, so slopes from midway are exact for the present one.
             recipes = np.concatenate(
                 [imager.slopes((stars.shape + usual) / 2), imager.unit(usual)], axis=1
@@ -184,76 +203,62 @@ class Stepper:
                 around = centres.repeat(counts, axis=0)
                 nothing = np.zeros((len(neighbours), 0, recipes.shape[2]), np.float32)
                 others = self._columns(imager, neighbours, nothing, around, radius)
-            shared, w = self._background(imager, stars, radius), cut(weight, centres, radius)
+            shared, w = self._background(imager, radius), cut(weight, centres, radius)
             equations.add(own[:-1], shared, others, data, w, _pixels(tuple(radius))[1])
         return equations
 
     def _choose(
-        self, equations: Equations, stars: Stars, close: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The unknowns to free; those if the shape must be one; and χ² per pixel with all free."""
-        (n, count), uneven = equations.b.shape, stars.uneven
-        always = np.concatenate([[0], self._move, np.arange(self._own, count)])
-        free, gain = np.zeros((2, 3, count), bool), np.empty((2, 3, n))
-        cost = np.zeros((2, 3, 1))
-        cost[1] += chdtri(len(self._shape), _FALSE_SHAPE)
-        cost[:, 1:] += chdtri(len(self._plane), _FALSE_BACKGROUND)
-        cost[:, 2] += chdtri(len(self._bend), _FALSE_BACKGROUND)
-        for shaped in (0, 1):
-            first = np.concatenate([always, self._shape]) if shaped else always
-            order = np.concatenate([first, self._plane, self._bend])
-            gains = equations.gains(order)
-            for level, end in enumerate(np.cumsum([len(first), len(self._plane), len(self._bend)])):
-                free[shaped, level, order[:end]] = True
-                gain[shaped, level] = gains[:, end - 1]
-        dof = np.maximum(equations.pixels - equations.unknowns, 1)
-        # Only what chance cannot explain counts as misfit.
-        scatter = np.maximum((equations.chi2 - gain[1, 2]) / dof - 2 * np.sqrt(2 / dof), 1)
-        merit = gain / scatter - cost
+        self, gain: np.ndarray, scatter: np.ndarray, stars: Stars, close: np.ndarray
+    ) -> tuple[tuple[np.ndarray, ...], np.ndarray]:
+        """Each source's best model, by their `gain`; and its best background if it has a shape."""
+        merit, uneven = gain / scatter - self._costs, stars.uneven
         # Under a bright source on plain ground, a background could only mimic the PSF's error.
         merit[:, 1:, ~uneven & (gain[0, 0] > _BRIGHT**2)] = -np.inf
         merit[:, :2, uneven] = -np.inf
-        with_shape = free[1, merit[1].argmax(axis=0)]
+        with_shape = merit[1].argmax(axis=0)
         merit[0, :, (stars.blur > 0) & ~close] = merit[1, :, close] = -np.inf
-        return free.reshape(6, -1)[merit.reshape(6, -1).argmax(axis=0)], with_shape, scatter
-
-    def _as_matrix(self, elements: np.ndarray) -> np.ndarray:
-        matrix = np.zeros((len(elements), len(self.fwhm), len(self.fwhm)))
-        for element, (i, j) in zip(elements.T, self.pairs, strict=True):
-            matrix[:, i, j] = matrix[:, j, i] = element
-        return matrix
+        return np.divmod(merit.reshape(6, -1).argmax(axis=0), 3), with_shape
 
     def _updated(
         self, stars: Stars, usual: np.ndarray, equations: Equations, close: np.ndarray
     ) -> Stars:
-        centres = self.imagers[0].centres(stars.position)
+        centres, as_matrix = self.imagers[0].centres(stars.position), self.imagers[0].as_matrix
         stars.uneven = cut(self.uneven, centres, np.zeros(len(self.fwhm), int))[:, 0]
-        free, with_shape, scatter = self._choose(equations, stars, close)
-        p, variance = equations.solve(with_shape)
-        errors = np.sqrt(variance)
+        free, rows = np.ones((len(stars), self._own), bool), np.arange(len(stars))
+        ps, variances, gain = equations.solve(self._orders, self._ends, free)
+        dof = np.maximum(equations.pixels - equations.unknowns, 1)
+        # Only what chance cannot explain counts as misfit.
+        scatter = np.maximum((equations.chi2 - gain[1, 2]) / dof - 2 * np.sqrt(2 / dof), 1)
+        best, level = self._choose(gain, scatter, stars, close)
+        p, errors = ps[1, level, rows], np.sqrt(variances[1, level, rows])
         size = np.maximum(p[:, :1], errors[:, :1] + 1e-30)
         errors *= np.sqrt(scatter[:, None])
-        with_shape[:, self._bend] = False
-        stars.pedestal = (equations.solve(with_shape)[0][:, 0] - p[:, 0]) / size[:, 0]
-        stars.own_shape = usual + self._as_matrix(p[:, self._shape] / size)
-        stars.shape_err = self._as_matrix(errors[:, self._shape] / size)
-        if stars.pinned.any():
-            free[np.ix_(self._stays(stars, *equations.solve(free), scatter), self._move)] = False
-        p, variance = equations.solve(free)
+        stars.pedestal = (ps[1, np.minimum(level, 1), rows, 0] - p[:, 0]) / size[:, 0]
+        stars.own_shape = usual + as_matrix(p[:, self._shape] / size)
+        stars.shape_err = as_matrix(errors[:, self._shape] / size)
+        pinned = stars.pinned
+        if (
+            pinned.any()
+            and (
+                stays := self._stays(stars, ps[*best, rows], variances[*best, rows], scatter)
+            ).any()
+        ):
+            free[stays, self._move] = False
+            ps, variances, _ = equations.solve(self._orders, self._ends, free)
+        p, variance = ps[*best, rows], variances[*best, rows]
         errors = np.sqrt(variance)
         size = np.maximum(np.maximum(p[:, :1], 0.5 * stars.flux[:, None]), errors[:, :1] + 1e-30)
         stars.strength = p[:, 0] / (errors[:, 0] + 1e-30)
         # A misfit comes in patches, which do not average out.
         errors *= np.sqrt(1 + (scatter - 1) * self._patch)[:, None]
         stars.flux, stars.flux_err = p[:, 0], errors[:, 0]
-        stars.shape = np.clip(usual + self._as_matrix(p[:, self._shape] / size), *_SHAPE_RANGE)
+        stars.shape = np.clip(usual + as_matrix(p[:, self._shape] / size), *_SHAPE_RANGE)
         longest = _LONGEST_MOVE * self.fwhm[self.axes] * stars.zoom[:, None]
         stars.position[:, self.axes] += np.clip(p[:, self._move] / size, -longest, longest)
         stars.position_err[:, self.axes] = errors[:, self._move] / size
-        given = stars.given[stars.pinned]
-        stars.position[stars.pinned] = stars.position[stars.pinned].clip(
-            given - GIVEN_WITHIN, given + GIVEN_WITHIN
-        )
+        # Where there is no given position, these limits are NaN and ignored.
+        lowest, highest = stars.given - GIVEN_WITHIN, stars.given + GIVEN_WITHIN
+        stars.position = np.fmin(np.fmax(stars.position, lowest), highest)
         norm = np.abs(p[:, 0]) * np.sqrt(equations.N[:, 0, 0]) + 1e-30
         stars.misfit = np.sqrt((scatter - 1) * equations.pixels) / norm
         return stars
@@ -264,5 +269,5 @@ class Stepper:
         """Which sources are at a given position that the data do not contradict."""
         variance = variance[:, self._move] * scatter[:, None]
         pull = np.sum(np.square(p[:, self._move]) / (variance + 1e-30), axis=1)
-        sure = (pull > chdtri(len(self._move), _FALSE_SHAPE)) & (stars.significance > 5)
+        sure = (pull > chdtri(len(self.axes), _FALSE_SHAPE)) & (stars.significance > 5)
         return np.asarray(np.all(stars.position == stars.given, axis=1) & ~sure)
