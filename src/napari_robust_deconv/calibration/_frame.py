@@ -77,7 +77,7 @@ class FrameCalibrator:
     def steps(self, rough: bool) -> Steps[Calibration]:
         fullest = yield from self._survey()
         if self.known is None:
-            camera = yield from self._measure_camera(fullest, _NOISE_PIXELS // (4 if rough else 1))
+            camera = yield from self._measure_camera(fullest, _NOISE_PIXELS // (8 if rough else 1))
         else:
             camera, self.map = Camera.of(self.known.noise[0]), next(iter(self.known.maps), None)
             self.defects = replace(self.defects, clip=self.known.defects[0].clip)

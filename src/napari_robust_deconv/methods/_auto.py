@@ -38,12 +38,14 @@ _STEPS_PER_PRECONDITIONER = 20
 _ROUGH_STEPS = {1: 16, 2: 16, 3: 8}
 #: The most rounds of the rough fit, of a fit in the search for λ, and of the last fit.
 _ROUGH_ROUNDS, _SEARCH_ROUNDS, _MAX_ROUNDS = 4, 4, 15
+#: A fit that only scores λ may stop this much sooner. A stack's tolerance is loose already.
+_SEARCH_SLACK = {1: 4, 2: 4, 3: 1}
 
 
-def _converge(descent: Descent, rounds: int) -> Generator[None, None, bool]:
+def _converge(descent: Descent, rounds: int, slack: float = 1) -> Generator[None, None, bool]:
     descent.history = []
     for _ in range(rounds):
-        if (yield from descent.round(_STEPS_PER_PRECONDITIONER, preconditioner)):
+        if (yield from descent.round(_STEPS_PER_PRECONDITIONER, preconditioner, slack=slack)):
             return True
     return False
 
@@ -198,7 +200,8 @@ class AutoFit:
             # Faint sources that a large λ has erased would not grow back.
             descent.u = fits[min(fits)]
             self.objective.prior.set_lam(lam)
-            value = yield from validation.score(descent, partial(_converge, rounds=_SEARCH_ROUNDS))
+            solve = partial(_converge, rounds=_SEARCH_ROUNDS, slack=_SEARCH_SLACK[descent.u.ndim])
+            value = yield from validation.score(descent, solve)
             fits[index := search.index(lam)] = descent.u
             scores = search.scores | {index: value}
             best = min(scores, key=scores.__getitem__)

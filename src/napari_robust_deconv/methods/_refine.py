@@ -92,6 +92,8 @@ def _change_pupil(trials: Trials, psf: np.ndarray) -> Work[list[str]]:
 def _aberration(trials: Trials, aberrated: Callable[[float], np.ndarray]) -> Work[float]:
     """Adopt the spherical aberration that fits best, if that is clearly better than none."""
     waves, trial = 0.0, trials.best
+    if not trial.is_structured:
+        return 0.0
     # The scene has been shaped by the PSF that it started with, so each pass stops a little short.
     for step, rounds in ((_WAVES, 1), (_WAVES / 4, 2), (_WAVES / 8, 2)):
         psfs = [aberrated(waves - step), trial.psf, aberrated(waves + step)]

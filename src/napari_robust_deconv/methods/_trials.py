@@ -57,6 +57,10 @@ class Trial:
     structure: float
     chi_square: float
 
+    @property
+    def is_structured(self) -> bool:
+        return self.structure > _STRUCTURED * self.chi_square
+
 
 class Trials:
     """Fits of the frame's busiest patch. `best` is the last one that was adopted."""
@@ -121,7 +125,7 @@ class Trials:
     def follow(self, successor: Callable[[Trial], Psf], most: int) -> Work[list[Trial]]:
         """Go from PSF to PSF for as long as there is structure to remove, and each removes some."""
         path = [self.best]
-        while len(path) <= most and path[-1].structure > _STRUCTURED * path[-1].chi_square:
+        while len(path) <= most and path[-1].is_structured:
             trial = yield from self.fit(successor(path[-1]), path[-1], 2)
             if trial.structure > _STEP_GAIN * path[-1].structure:
                 break

@@ -52,11 +52,12 @@ class Descent:
         self.history: list[float] = []
 
     def round(
-        self, steps: int, precondition: Preconditioner, rough: bool = False
+        self, steps: int, precondition: Preconditioner, rough: bool = False, slack: float = 1
     ) -> Generator[None, None, bool]:
         """Take up to `steps` steps under one preconditioner, and say whether that was enough.
 
-        For a `rough` fit it is enough that the model is at rest in every pixel.
+        For a `rough` fit it is enough that the model is at rest in every pixel. `slack` multiplies
+        the tolerance.
         """
         objective = self.objective
         value, gradient = objective.data_term(self.u)
@@ -67,7 +68,7 @@ class Descent:
         del gradient
         # Data that fit far worse than their noise allows are not held to that noise.
         pixels = max(objective.operator.grid.crop(self.u).size, solver.value / len(objective.m))
-        goal = 4 * _TOLERANCE[self.u.ndim] * pixels
+        goal = 4 * slack * _TOLERANCE[self.u.ndim] * pixels
         falls, earlier = [], _sample(objective.m)
         recycler = Recycler(self.u.shape)
         for step in range(1, steps + 1):
