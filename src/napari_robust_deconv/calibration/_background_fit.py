@@ -12,10 +12,11 @@ from collections.abc import Callable
 import numpy as np
 from scipy import fft
 
+from ..backend._compiled import plain
 from ..backend._filters import despeckled, smoothed
 from ..data._robust import quantile_of
 from ._background import BackgroundMesh
-from ._spline import Surface
+from ._spline import surface
 
 #: Cells across one knot interval of the sky: it varies no faster than this.
 _CELLS_PER_KNOT = 16
@@ -128,7 +129,7 @@ def as_mesh(spline: np.ndarray, grid: tuple[int, ...], cell: tuple[int, ...]) ->
         (np.linspace(0, n - 1, p) + 0.5) * c - 0.5
         for n, p, c in zip(grid, points, cell, strict=True)
     )
-    return BackgroundMesh(Surface(spline.shape, points).values(spline), centres)
+    return BackgroundMesh(surface(spline.shape, tuple(points)).values(spline), centres)
 
 
 def _stray_light(cells: np.ndarray, zero_light: float) -> float:
@@ -199,14 +200,14 @@ def _convolver(psf: np.ndarray, shape: tuple[int, ...]) -> Callable[[np.ndarray]
 def _envelope(means: np.ndarray, errors: np.ndarray, counts: list[int]) -> tuple[np.ndarray, float]:
     """The lower envelope's spline, and the share of cells that agree with it."""
     seen = np.isfinite(errors)
-    surface = Surface(counts, means.shape)
+    sky = surface(tuple(counts), means.shape)
     weight = np.square(errors[seen].min() / errors)
     sky_like = seen
     for _ in range(30):
-        spline = surface.fit(means, weight * sky_like)
-        z = (means - surface.values(spline)) / errors
+        spline = sky.fit(means, weight * sky_like)
+        z = (means - sky.values(spline)) / errors
         # Faint light shows in a neighbourhood before it shows in a cell.
-        around = smoothed(np.clip(z, -3, 3)) * 3 ** (z.ndim / 2)
+        around = smoothed(plain(np.clip(z, -3, 3))) * 3 ** (z.ndim / 2)
         kept = seen & (z < 3) & (around < 3)
         if not kept.any() or np.count_nonzero(kept != sky_like) <= 2e-3 * kept.size:
             break

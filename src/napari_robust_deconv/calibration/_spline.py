@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import sparse
 from scipy.interpolate import BSpline
-from scipy.linalg import cho_solve_banded, cholesky_banded
+from scipy.linalg import solveh_banded
 
 
 def _basis(count: int, places: int) -> np.ndarray:
@@ -51,14 +51,16 @@ class Surface:
         band, weight = self._stiffness.copy(), weight / weight.max()
         band[self._places] += _apply(self._overlaps, weight).ravel()[self._lower]
         right = _apply(self._adjoints, weight * values).ravel()
-        factor = cholesky_banded(band, lower=True)
-        return np.reshape(cho_solve_banded((factor, True), right), self._counts)
+        return np.reshape(solveh_banded(band, right, lower=True), self._counts)
 
     def values(self, coefficients: np.ndarray) -> np.ndarray:
         return _apply(self._bases, coefficients)
 
 
-@functools.lru_cache(maxsize=4)
+#: Making one takes longer than most fits, and all frames of a camera need the same few.
+surface = functools.lru_cache(maxsize=4)(Surface)
+
+
 def _stiffness(counts: tuple[int, ...]) -> sparse.csc_array:
     """Slight penalties on the coefficients' slope and bend, and a larger one on its change."""
     total = sparse.csc_array((1, 1))

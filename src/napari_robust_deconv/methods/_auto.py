@@ -38,8 +38,8 @@ _STEPS_PER_PRECONDITIONER = 20
 _ROUGH_STEPS = {1: 16, 2: 16, 3: 8}
 #: The most rounds of the rough fit, of a fit in the search for λ, and of the last fit.
 _ROUGH_ROUNDS, _SEARCH_ROUNDS, _MAX_ROUNDS = 4, 4, 15
-#: A fit that only scores λ may stop this much sooner. A stack's tolerance is loose already.
-_SEARCH_SLACK = {1: 4, 2: 4, 3: 1}
+#: A fit that only scores λ may stop this much sooner. The best λ moves by a few percent.
+_SEARCH_SLACK = 4
 
 
 def _converge(descent: Descent, rounds: int, slack: float = 1) -> Generator[None, None, bool]:
@@ -187,7 +187,7 @@ class AutoFit:
                 self._pilot(), "Finding outliers", (found, span[1]), 30, self.result
             )
 
-    def choose_lam(self, span: tuple[float, float]) -> Steps[float]:
+    def choose_lam(self, span: tuple[float, float], on_patch: bool = False) -> Steps[float]:
         descent = self.descent
         search = LambdaSearch(self._usual_lam, ratio=2, max_steps=8)
         validation = CrossValidation(
@@ -195,12 +195,14 @@ class AutoFit:
         )
         # By their index in the search: the best fit, and the next smoother one.
         fits = {0: descent.u}
+        # A whole stack's last fit is short, and builds on these.
+        slack = _SEARCH_SLACK if on_patch or descent.u.ndim < 3 else 1
+        solve = partial(_converge, rounds=_SEARCH_ROUNDS, slack=slack)
 
         def score(lam: float) -> Generator[None, None, float]:
             # Faint sources that a large λ has erased would not grow back.
             descent.u = fits[min(fits)]
             self.objective.prior.set_lam(lam)
-            solve = partial(_converge, rounds=_SEARCH_ROUNDS, slack=_SEARCH_SLACK[descent.u.ndim])
             value = yield from validation.score(descent, solve)
             fits[index := search.index(lam)] = descent.u
             scores = search.scores | {index: value}

@@ -22,6 +22,7 @@ from ..backend._arrays import zeros
 from ..backend._compiled import as_bfloat16, as_float32, dot
 from ..backend._parallel import in_parts
 from ..backend._twins import twinned
+from ..backend.accelerated._fft import ROWS
 from ..backend.accelerated._sparse import add_product
 from ._convolution import Blur, core_radius, grid_for, transfer_function
 from ._grid import Grid
@@ -118,9 +119,12 @@ class _Axis:
         continued = (places[:, None] == np.arange(n)).astype(float)
         low, high = max(window.start // 2, 1), max((n - window.stop) // 2, 1)
         continued[places < 0, :low], continued[places >= n, -high:] = 1 / low, 1 / high
-        weights = sparse.csr_array(_spline(np.arange(len(places)), self.length, step))
+        # The ring is turned so that U needs only its first samples, which saves transforms.
+        turned = np.arange(len(places)) - before + before % step + step * (step > 1)
+        weights = sparse.csr_array(_spline(turned, self.length, step))
         self.down = sparse.csr_array(weights.T @ sparse.csr_array(continued), dtype=np.float32)
-        self.up = sparse.csr_array(weights[before : before + seen] / step, dtype=np.float32)
+        needed = min(max(math.ceil(seen / step) + 4 * (step > 1), ROWS), self.length)
+        self.up = sparse.csr_array(weights[before : before + seen, :needed] / step, dtype="f4")
 
 
 @twinned(add_product)
@@ -157,8 +161,8 @@ class _Haze:
 
     def add(self, array: np.ndarray, out: np.ndarray, adjoint: bool) -> None:
         (z, y, x), (to_z, to_y, to_x) = self._adjoint if adjoint else self._forward
-        plane = self.grid.shape[1:]
-        coarse = zeros((len(array), *plane))
+        given, wanted = (x.shape[0], y.shape[0]), (to_z.shape[1], to_x.shape[1], to_y.shape[1])
+        coarse = zeros((len(array), *given))
 
         def bin_planes(part: slice) -> None:
             _add_product(x, _times(y, array[part]).swapaxes(1, 2), coarse[part])
@@ -167,9 +171,9 @@ class _Haze:
             _add_product(to_y, _times(to_x, coarse[part]).swapaxes(1, 2), out[part])
 
         in_parts(bin_planes, len(array), array.size)
-        coarse = _times(z, coarse.reshape(1, len(coarse), -1)).reshape(-1, *plane)
-        coarse = self.grid.filter(coarse, self._transfer, conjugate=adjoint)
-        coarse = _times(to_z, coarse.reshape(1, len(coarse), -1)).reshape(-1, *plane)
+        coarse = _times(z, coarse.reshape(1, len(coarse), -1)).reshape(-1, *given)
+        coarse = self.grid.filter(coarse, self._transfer, wanted, conjugate=adjoint)
+        coarse = _times(to_z, coarse.reshape(1, len(coarse), -1)).reshape(-1, *wanted[1:])
         in_parts(add_planes, len(out), out.size)
 
 
