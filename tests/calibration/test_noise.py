@@ -156,6 +156,16 @@ def test_the_stars_of_a_raw_frame_with_little_noise_are_not_taken_for_shared_noi
     assert curve.correlation is None
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_filtered_noise_that_rounding_has_cut_to_flat_patches_is_not_sharpened(seed):
+    truth = 8 + 4 * blobs(seed=seed)
+    noise = ndimage.gaussian_filter(np.random.default_rng(seed).normal(size=truth.shape), 0.9)
+    image = np.rint(scenes.blur(truth, gaussian(4), "symmetric") + 0.3 + noise)
+    with pytest.warns(DeconvolutionWarning, match="share their noise"):
+        restored = deconvolve(image, gaussian(4)).image
+    assert np.std(restored - truth) < 0.7 * np.std(image - truth)
+
+
 def test_the_variance_that_interpolation_leaves_in_a_pixel_is_measured():
     image = ndimage.shift(np.random.default_rng(0).normal(size=(256, 256)), 0.3, order=1)[1:, 1:]
     curve = measure_noise([(image, np.ones(image.shape, bool))], scenes.moffat(4))

@@ -86,13 +86,14 @@ def _along_each(array: np.ndarray, matrices: Sequence[np.ndarray]) -> np.ndarray
     return array
 
 
-def _quiet_variance(differences: np.ndarray) -> float:
+def _quiet_variance(differences: np.ndarray, rounding: float = 0) -> float:
     """Of normal noise, from the smallest of them: those that hold the least of the scene.
 
     Their quantile h² alone would jump between the few values that whole numbers give. But for any
-    h, the mean of exp(−d² / 2h²) is h / √(h² + σ²).
+    h, the mean of exp(−d² / 2h²) is h / √(h² + σ²). Where `rounding` has left flat patches, the
+    quantile is zero, and that variance stands in for it.
     """
-    if not (h2 := quantile(squares := np.square(differences), _QUIET)):
+    if not (h2 := max(quantile(squares := np.square(differences), _QUIET), rounding)):
         return 0.0
     return float(h2 * (np.mean(np.exp(-np.minimum(squares / (2 * h2), 50))) ** -2 - 1))
 
@@ -233,10 +234,10 @@ class Spectra:
         weight = self._modes * np.sqrt(passed) * scene / (scene + noise)
         return np.asarray(np.average(noise, axis=1, weights=weight))
 
-    def _grain(self, blocks: np.ndarray) -> tuple[float, ...]:
+    def _grain(self, blocks: np.ndarray, rounding: float) -> tuple[float, ...]:
         """The variance of their quiet pixels: over a few pixels, and at the finest scale."""
         return tuple(
-            _quiet_variance(over_footprints(self._blocks[blocks], taps, (-2, -1)))
+            _quiet_variance(over_footprints(self._blocks[blocks], taps, (-2, -1)), rounding)
             for taps in (np.repeat([0.5, -0.5], 2), THIRD)
         )
 
@@ -261,9 +262,9 @@ class Spectra:
             for of_blocks in (self._finest, self._levels)
         )
         # Stars under far too wide a PSF have the spectrum of shared noise, but leave quiet gaps.
-        coarse, fine = self._grain(groups[0])
+        coarse, fine = self._grain(groups[0], rounding := quantum**2 / 12)
         # Rounding adds white noise after any filter.
-        rounding = min(quantum**2 / 12, 0.8 * fine)
+        rounding = min(rounding, 0.8 * fine)
         bound, grain = np.subtract([noise[0], coarse], rounding)
         if not (
             bound > _SHARED * (finest[0] - rounding) and grain > _SHARED * (fine - rounding) > 0
