@@ -166,6 +166,14 @@ def test_filtered_noise_that_rounding_has_cut_to_flat_patches_is_not_sharpened(s
     assert np.std(restored - truth) < 0.7 * np.std(image - truth)
 
 
+@pytest.mark.parametrize("width", [0.9, 1.1])
+def test_whole_numbers_that_were_smoothed_as_much_as_the_psf_blurs_keep_their_noise(width):
+    raw = 100 + 30 * blobs() + np.random.default_rng(2).normal(0, 20, (128, 128))
+    image = np.rint(ndimage.gaussian_filter(raw, width))
+    curve = measure_noise([(image, np.ones(image.shape, bool))], gaussian(3))
+    assert 0.2 * 20**2 < curve.typical[1] < 1.5 * 20**2
+
+
 def test_the_variance_that_interpolation_leaves_in_a_pixel_is_measured():
     image = ndimage.shift(np.random.default_rng(0).normal(size=(256, 256)), 0.3, order=1)[1:, 1:]
     curve = measure_noise([(image, np.ones(image.shape, bool))], scenes.moffat(4))

@@ -44,6 +44,8 @@ _BANDWIDTH = 1.94**2
 _NEAR_AXIS = 0.95
 #: Noise counts as shared from this many times the finest scale's variance.
 _SHARED = 1.25
+#: Grain is even if its quiet pixels have this share of its variance, as few scenes' have.
+_EVEN = 0.65
 #: The scene's spectrum usually falls as this power of the frequency. No model of it is better than
 #: this share.
 _USUAL_SLOPE, _MODEL_ERROR = 3.0, 0.3
@@ -234,12 +236,16 @@ class Spectra:
         weight = self._modes * np.sqrt(passed) * scene / (scene + noise)
         return np.asarray(np.average(noise, axis=1, weights=weight))
 
-    def _grain(self, blocks: np.ndarray, rounding: float) -> tuple[float, ...]:
-        """The variance of their quiet pixels: over a few pixels, and at the finest scale."""
-        return tuple(
-            _quiet_variance(over_footprints(self._blocks[blocks], taps, (-2, -1)), rounding)
+    def _grain(self, blocks: np.ndarray, rounding: float) -> tuple[float, float, float]:
+        """Their variance over a few pixels: of all, and of the quiet ones; and the quiet ones' at
+        the finest scale.
+        """
+        coarse, fine = (
+            over_footprints(self._blocks[blocks], taps, (-2, -1))
             for taps in (np.repeat([0.5, -0.5], 2), THIRD)
         )
+        quiet = _quiet_variance(coarse, rounding), _quiet_variance(fine, rounding)
+        return float(np.mean(np.square(coarse))), *quiet
 
     def _groups(self) -> list[np.ndarray]:
         """The blocks, by their level."""
@@ -262,15 +268,17 @@ class Spectra:
             for of_blocks in (self._finest, self._levels)
         )
         # Stars under far too wide a PSF have the spectrum of shared noise, but leave quiet gaps.
-        coarse, fine = self._grain(groups[0], rounding := quantum**2 / 12)
+        whole, coarse, fine = self._grain(groups[0], rounding := quantum**2 / 12)
+        # A filter as wide as the PSF escapes the bound. But a camera that shows even grain of more
+        # than one step has more noise than that in each pixel.
+        wiped = finest[0] < quantum**2 < coarse and coarse > _EVEN * whole
         # Rounding adds white noise after any filter.
         rounding = min(rounding, 0.8 * fine)
         bound, grain = np.subtract([noise[0], coarse], rounding)
-        if not (
-            bound > _SHARED * (finest[0] - rounding) and grain > _SHARED * (fine - rounding) > 0
-        ):
+        sure = wiped or bound > _SHARED * (finest[0] - rounding)
+        if not (sure and grain > _SHARED * (fine - rounding) > 0):
             return None
-        noise = np.maximum(noise, self._fitted_noise(groups, noise))
+        noise = np.maximum(noise, self._fitted_noise(groups, noise.clip(coarse * wiped)))
         # The fit may take scene for noise, so weak evidence limits it. Unlike the finest scale of a
         # whole block, the curve leaves out undersampled stars.
         rise = np.minimum(finest / finest[0], curve(levels) / curve(levels)[0])
