@@ -174,6 +174,15 @@ def test_whole_numbers_that_were_smoothed_as_much_as_the_psf_blurs_keep_their_no
     assert 0.2 * 20**2 < curve.typical[1] < 1.5 * 20**2
 
 
+def test_bright_stars_in_small_raw_frames_are_never_taken_for_shared_noise():
+    for seed in range(30):
+        rng, stars = np.random.default_rng(seed), np.zeros((96, 96))
+        model, fwhm = (gaussian, moffat)[seed % 2], rng.uniform(2, 4)
+        stars[tuple(rng.integers(0, 96, (2, 12)))] = rng.uniform(2e4, 1e5, 12)
+        image = rng.poisson(100 + scenes.blur(stars, model(fwhm))).astype(float)
+        assert measure_noise([(image, image > 0)], model(1.2 * fwhm)).correlation is None
+
+
 def test_the_variance_that_interpolation_leaves_in_a_pixel_is_measured():
     image = ndimage.shift(np.random.default_rng(0).normal(size=(256, 256)), 0.3, order=1)[1:, 1:]
     curve = measure_noise([(image, np.ones(image.shape, bool))], scenes.moffat(4))

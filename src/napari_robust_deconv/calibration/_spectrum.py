@@ -240,11 +240,13 @@ class Spectra:
         """Their variance over a few pixels: of all, and of the quiet ones; and the quiet ones' at
         the finest scale.
         """
-        coarse, fine = (
-            over_footprints(self._blocks[blocks], taps, (-2, -1))
-            for taps in (np.repeat([0.5, -0.5], 2), THIRD)
+        levels, coarse, fine = (
+            over_footprints(self._blocks[blocks], taps, (-2, -1)).reshape(len(blocks), -1)
+            for taps in (np.ones(4), np.repeat([0.5, -0.5], 2), THIRD)
         )
-        quiet = _quiet_variance(coarse, rounding), _quiet_variance(fine, rounding)
+        # Sources are left out by their level, which says nothing of these differences' noise.
+        dark = levels <= quantile(levels, axis=1)[:, None]
+        quiet = _quiet_variance(coarse[dark], rounding), _quiet_variance(fine[dark], rounding)
         return float(np.mean(np.square(coarse))), *quiet
 
     def _groups(self) -> list[np.ndarray]:
