@@ -5,7 +5,7 @@ import pytest
 from astropy.io import fits
 from file_samples import lattice, point_psf, rows_at, save_fits, spots
 
-from napari_robust_deconv import deconvolve
+from napari_robust_deconv import DeconvolutionWarning, deconvolve
 from napari_robust_deconv.calibration._masters import combined, normalised
 from napari_robust_deconv.cli import main
 
@@ -104,3 +104,46 @@ def test_a_hit_in_one_frame_of_a_set_drops_out():
 def test_the_colour_of_a_flats_lamp_tints_nothing():
     lamp = np.tile([[3000, 9000], [9000, 1000]], (4, 4))
     assert np.allclose(normalised(lamp, mosaic=True), 1)
+
+
+def test_a_dark_whose_bias_was_taken_out_gets_it_back():
+    camera = Camera(2)
+    masters = {"bias": camera.bias + 0 * camera.flat, "dark": camera.current * SECONDS}
+    result = deconvolve(camera.stars(), point_psf(), flat=camera.flat, **masters)
+    assert_is_corrected(camera, result.image, result.sources)
+
+
+def test_a_flat_alone_takes_the_given_offset_and_warns_without_one():
+    camera = Camera(3)
+    camera.current[:], camera.bias[:] = 0, 500
+    result = deconvolve(camera.stars(), point_psf(), flat=camera.flat, offset=500)
+    assert_is_corrected(camera, result.image, result.sources)
+    with pytest.warns(DeconvolutionWarning, match="level at zero light"):
+        deconvolve(camera.stars(), point_psf(), flat=camera.flat, lam=1)
+
+
+def test_several_frames_and_their_own_variance_are_corrected_alike():
+    camera = Camera(4)
+    frames = [camera.stars() for _ in range(2)]
+    masters = {"dark": camera.bias + camera.current * SECONDS, "flat": camera.flat}
+    variance = [frame - 500.0 + 4**2 for frame in frames]
+    result = deconvolve(frames, point_psf(), variance=variance, **masters)
+    assert_is_corrected(camera, result.image, result.sources)
+    assert np.std(result.residuals[:, -30:, -30:]) == pytest.approx(1, abs=0.15)
+
+
+def test_stars_that_clip_at_one_raw_level_keep_their_flux_under_a_flat():
+    camera = Camera(5)
+    masters = {"dark": camera.bias + camera.current * SECONDS, "flat": camera.flat}
+    result = deconvolve(camera.stars().clip(0, 18_000), point_psf(), **masters)
+    rows = rows_at(result.sources, camera.places)
+    assert rows["flux"] == pytest.approx(FLUX * np.median(camera.flat), rel=0.03)
+
+
+def test_a_dark_of_another_exposure_cannot_be_scaled_without_a_bias(tmp_path, capsys):
+    camera = Camera(6)
+    light = save_fits(tmp_path / "light.fits", camera.stars(), EXPTIME=SECONDS)
+    dark = save_fits(tmp_path / "dark.fits", camera.expose(0, 10), EXPTIME=10)
+    words = [light, "--psf", "gaussian:3", "-o", tmp_path / "out.fits", "--dark", dark]
+    assert main(["run", *map(str, words)]) == 0
+    assert "Give a bias too" in "".join(capsys.readouterr())

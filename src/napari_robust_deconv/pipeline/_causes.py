@@ -22,8 +22,8 @@ _ON_PROCESSING = {
     "stretched": "The image is not linear: its bright parts are less noisy than its faint ones, as "
     "after a stretch or denoising. Fluxes and shapes will be wrong. Restore the linear image, and "
     "stretch the result.",
-    "sharpened": "The image has already been deconvolved or sharpened: its noise is strongest at "
-    "fine scales. A second pass turns that into speckle. Restore the raw image.",
+    "sharpened": "The image has already been deconvolved, sharpened or filtered: its noise has a "
+    "peak at fine scales. Deconvolving turns that into speckle. Restore the raw image.",
 }
 
 
