@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from astropy.io import fits
+from file_samples import lattice, spots
 from psf_fields import centre_box, moffat_at, poor_corners, samples_of, tilted_focus, varying_field
 from scipy import ndimage
 
@@ -176,3 +177,10 @@ def test_a_varying_psf_is_saved_whole_and_can_be_used_again(tmp_path, capsys, mo
     for place in ((0, 0), (100, 30)):
         assert core_error(saved.at(place), true.psf.at(place)) < 1e-3
     assert core_error(fits.getdata("out.fits", "PSF"), true.psf.middle) < 1e-3
+
+
+def test_a_few_stars_are_followed_across_a_field_where_their_width_doubles():
+    rng = np.random.default_rng(0)
+    places = lattice(rng, 300, 50, 8)
+    light = spots((300, 300), places, 1e5, 2.5 + 2.5 * places[:, 1] / 300)
+    assert len(psf.measure(rng.poisson(100 + light), vary=True).sources) == len(places)

@@ -86,7 +86,7 @@ def _held_against_peaks(
     if like is not None:
         narrowings = like.narrowings
     elif settings.method == "auto" and settings.psf_error != 0 and not any(calibration.varying):
-        narrowings = tuple(map(BrightPeaks.narrowing, peaks, psfs, calibration.narrowings))
+        narrowings = tuple(map(BrightPeaks.narrowing, peaks, psfs, calibration.widest))
     if like is None or count > 1:
         psfs = tuple(map(narrowed, psfs, narrowings))
     psf_error = math.hypot(USUAL_PSF_ERROR, 1 - np.linalg.eigvalsh(narrowings).min())

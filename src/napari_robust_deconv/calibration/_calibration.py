@@ -22,7 +22,7 @@ from ._variance_map import VarianceMap, read_map
 
 _OF_EACH_FRAME = (
     *("noise", "background", "psfs", "saturation"),
-    *("defects", "maps", "varying", "narrowings", "sharpest"),
+    *("defects", "maps", "varying", "widest", "narrowings", "sharpest"),
 )
 
 
@@ -62,6 +62,8 @@ class Calibration:
     #: Where the frames lie, if they are on grids of their own. The PSFs then carry no shift.
     layout: Layout | None = None
     varying: tuple[VaryingPsf | None, ...] = ()
+    #: Each frame's `NoiseCurve.psf_width`.
+    widest: tuple[float, ...] = ()
     #: The PSFs' relative error, and the matrix by which each was narrowed in its planes.
     psf_error: float = 0.0
     narrowings: tuple[np.ndarray, ...] = ()

@@ -113,7 +113,7 @@ class FrameCalibrator:
             unseen,
             (self.defects,),
             (self.map,) if self.map else (),
-            narrowings=(np.eye(2) * (self.curve.psf_width if self.curve else 1),),
+            widest=(self.curve.psf_width if self.curve else 1,),
             depth=depth,
             processing=self.curve.processing if self.curve else "",
         )

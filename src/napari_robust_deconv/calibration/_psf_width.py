@@ -9,6 +9,7 @@ from ..backend._compiled import as_volume
 from ..backend._filters import despeckled, extreme, places_of, smoothed
 from ..data._observation import Observation
 from ..data._regions import around, patch_shape
+from ..objective._outliers import BROAD
 from ..objective._sharpness import STEPS, points_in_a_pixel
 from ..optics._profile import half_maximum_widths
 from ..sources._peaks import lone_maxima
@@ -60,7 +61,7 @@ class BrightPeaks:
         fwhm = np.array(half_maximum_widths(psf))
         reach = round(2 * fwhm[-2:].max()) + 3
         light = values - extreme(smoothed(despeckled(values, ndim), ndim), np.minimum, reach, ndim)
-        excess = values - despeckled(values, ndim, (3, 5))
+        excess = values - despeckled(values, ndim, BROAD)
         high = (np.minimum(excess, light) > 5 * noise) & extreme(valid, np.minimum, 1, ndim)
         peaks = lone_maxima(excess, high, np.maximum(_ALONE * fwhm, 3), _FOOT)
         minor, *_, major = np.sort(peak_widths(excess, peaks), axis=0)
@@ -105,13 +106,13 @@ class BrightPeaks:
         curvatures, axes = np.linalg.eigh([[y, 0], [(rising - falling) / 2, x]])
         return curvatures[::-1].clip(1) ** -0.5, axes[:, ::-1]
 
-    def narrowing(self, psf: np.ndarray, at_least: np.ndarray) -> np.ndarray:
-        """The matrix that shrinks the PSF's planes to them, and `at_least` by a round one."""
+    def narrowing(self, psf: np.ndarray, widest: float) -> np.ndarray:
+        """The matrix that shrinks the PSF's planes to them, and at least to the `widest` share."""
         shares, axes = self.typical(psf)
         # A single peak is reason for advice, but not for changing the PSF.
         sure = shares[0] < _CLOSE_ENOUGH and len(self._peaks) > 1 and psf.ndim > 1
         shares = np.where(sure, shares.clip(_NARROWEST), 1)
-        return np.asarray(axes * np.minimum(shares, at_least.diagonal()) @ axes.T)
+        return np.asarray(axes * np.minimum(shares, widest) @ axes.T)
 
     def sharpest(self, psf: np.ndarray) -> float:
         """The share of its width at which the PSF is as sharp as most, in core and wings."""

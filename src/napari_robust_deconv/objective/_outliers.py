@@ -29,7 +29,7 @@ Planes = tuple[int, slice]
 #: The paper's β. At this value the data alone set the threshold.
 USUAL_BETA = 2.795
 #: Medians over these reaches ignore hits and tracks up to five pixels wide.
-_BROAD = (3, 5)
+BROAD = (3, 5)
 #: An object's core ends where its light falls to one of these shares of a neighbour's.
 _CORES = (0.2, 0.45)
 #: A halo is missing below this share of the least one, by so many standard deviations: on most
@@ -71,7 +71,7 @@ class OutlierSearch:
 
         def weights(at: Planes) -> np.ndarray:
             base = self.counts.base[at]
-            around = np.maximum(despeckled(data[at] - base, self._ndim, _BROAD), 0) + base
+            around = np.maximum(despeckled(data[at] - base, self._ndim, BROAD), 0) + base
             self._haloless[at] = self._lacks_halo(at, data[at], around)
             return self._plane_weights(at, around, None)
 

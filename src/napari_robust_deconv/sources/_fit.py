@@ -167,12 +167,8 @@ class SourceFit:
             return
         centres, reach = np.rint(self.stars.position).astype(int), np.rint(self.fwhm).astype(int)
         stale = np.asarray(cut(changed, centres, reach).any(axis=1))
-        # A hit may have spoilt a source's first hearing.
-        spoilt = cut(changed, np.rint(self.refused).astype(int), reach).any(axis=1)
-        again = Stars.at(self.refused[spoilt & on_image(self.refused, self._space)])
-        again.spike[:] = True
         self.refused = self._tried = self.refused[:0]
-        yield from self._add(again, stale)
+        yield from self._add(self.stars[:0], stale)
         self.refused = self.refused[:0]
 
     def _take_spikes(
