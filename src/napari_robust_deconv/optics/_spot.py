@@ -35,7 +35,8 @@ def _sheared(ndim: int) -> tuple[np.ndarray, ...]:
 def stretch(form: np.ndarray, ndim: int) -> np.ndarray:
     """For each form, the matrix that takes the half-maximum contour to the unit sphere."""
     matrix = np.zeros((*form.shape[:-1], 1, 1)) + np.eye(ndim)
-    matrix[..., *_sheared(ndim)] = form[..., ndim:]
+    i, j = _sheared(ndim)
+    matrix[..., i, j] = form[..., ndim:]
     return np.asarray(matrix * (2 * np.exp(-form[..., :ndim, None])))
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..backend._compiled import bare_kernel
+from ..backend._compiled import bare_kernel, inlined
 
 #: Added to the diagonal of equations that are scaled to have ones there.
 _RIDGE = 1e-5
@@ -48,6 +48,32 @@ def _add_gram(
                 gram[n, place, across] = gram[n, across, place] = gram[n, place, across] + total
 
 
+@inlined
+def _free_next(N: np.ndarray, picked: np.ndarray, i: int, work: np.ndarray) -> float:
+    """Add the unknown `picked[i]` to the solution for those before it; returns the fall in χ².
+
+    Cholesky's factor L, whose diagonal is kept as its reciprocal, and its inverse gain a row.
+    """
+    L, inverse, scale, p, variance = work[0], work[1], work[2, 0], work[2, 1], work[2, 2]
+    k, part = picked[i], 0.0
+    scale[i], p[i], variance[i] = 1 / np.sqrt(N[k, k] + 1e-30), 0.0, 0.0
+    for j in range(i + 1):
+        rest = N[k, picked[j]] * scale[i] * scale[j]
+        for m in range(j):
+            rest -= L[i, m] * L[j, m]
+        L[i, j] = rest * L[j, j] if j < i else 1 / np.sqrt(max(rest, 0) + _RIDGE)
+    for j in range(i + 1):
+        rest = scale[i] if j == i else 0.0
+        for m in range(j, i):
+            rest -= L[i, m] * inverse[m, j]
+        inverse[i, j] = rest * L[i, i]
+        part += inverse[i, j] * N[-1, picked[j]]
+    for j in range(i + 1):
+        p[j] += inverse[i, j] * part
+        variance[j] += inverse[i, j] ** 2
+    return part * part
+
+
 @bare_kernel
 def _solve(
     gram: np.ndarray,
@@ -59,40 +85,20 @@ def _solve(
     work: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """Cholesky's factor L and its inverse grow by a row for each unknown that is freed.
-
-    L's diagonal is kept as its reciprocal.
-    """
-    L, inverse, (scale, p, variance) = work[0], work[1], (work[2, 0], work[2, 1], work[2, 2])
-    own, last = free.shape[1], gram.shape[1] - 1
+    own, p, variance = free.shape[1], work[2, 1], work[2, 2]
     for n in range(len(gram)):
-        N, others = gram[n], unknowns[n] - own
+        others = unknowns[n] - own
         for series in range(len(orders)):
-            i, model, gain = 0, 0, 0.0
+            count, model, gain = 0, 0, 0.0
             for turn in range(-others, ends[series, -1]):
-                k = orders[series, turn] if turn >= 0 else own + others + turn
+                picked[count] = k = orders[series, turn] if turn >= 0 else unknowns[n] + turn
                 if k >= own or free[n, k]:
-                    picked[i], scale[i], p[i], variance[i] = k, 1 / np.sqrt(N[k, k] + 1e-30), 0, 0
-                    for j in range(i + 1):
-                        rest = N[k, picked[j]] * scale[i] * scale[j]
-                        for m in range(j):
-                            rest -= L[i, m] * L[j, m]
-                        L[i, j] = rest * L[j, j] if j < i else 1 / np.sqrt(max(rest, 0) + _RIDGE)
-                    part = 0.0
-                    for j in range(i + 1):
-                        rest = scale[i] if j == i else 0.0
-                        for m in range(j, i):
-                            rest -= L[i, m] * inverse[m, j]
-                        inverse[i, j] = rest * L[i, i]
-                        part += inverse[i, j] * N[last, picked[j]]
-                    for j in range(i + 1):
-                        p[j] += inverse[i, j] * part
-                        variance[j] += inverse[i, j] ** 2
-                    i, gain = i + 1, gain + part * part
-                while model < ends.shape[1] and turn + 1 == ends[series, model]:
+                    gain += _free_next(gram[n], picked, count, work)
+                    count += 1
+                if turn + 1 == ends[series, model]:
                     found, model = out[series, model, n], model + 1
                     found[0, own] = gain
-                    for j in range(others, i):
+                    for j in range(others, count):
                         found[0, picked[j]], found[1, picked[j]] = p[j], variance[j]
 
 

@@ -226,6 +226,7 @@ class SourceFit:
             self.draw(new, self.light)
             yield from self._settle(stepper := self._stepper(), fresh, 2)
             self._redraw(stepper.changes)
+            del stepper  # before its successor takes room
         stepper, splits = self._stepper(), 2
         while len(changed):
             yield from self._settle(stepper, self._near(self.stars.position, changed, 2), _STEPS)

@@ -167,19 +167,16 @@ class Imager:
 
     def unit(self, shape: np.ndarray) -> np.ndarray:
         """(n, 1, moves): the recipe for a unit of flux."""
-        sizes, (a, b) = np.maximum(shape.diagonal(0, 1, 2), 0), self._crossed
-        elements = np.concatenate(
-            [shape[:, *self._pairs], sizes[:, a] * sizes[:, b]], 1, dtype="f4"
-        )
+        (i, j), (a, b) = self._pairs, self._crossed
+        sizes = np.maximum(shape.diagonal(0, 1, 2), 0)
+        elements = np.concatenate([shape[:, i, j], sizes[:, a] * sizes[:, b]], 1, dtype="f4")
         return np.asarray(elements @ self._terms[1:] + self._terms[0])[:, None]
 
     def slopes(self, shape: np.ndarray) -> np.ndarray:
         """(n, pairs, moves): the derivatives of `unit` by each element of the shape."""
         (i, j), (a, b), count = self._pairs, self._crossed, len(self.pairs)
-        sizes, own = (
-            np.maximum(shape.diagonal(0, 1, 2), 0, dtype="f4"),
-            np.where(i == j, i, -1)[:, None],
-        )
+        sizes = np.maximum(shape.diagonal(0, 1, 2), 0, dtype="f4")
+        own = np.where(i == j, i, -1)[:, None]
         products = (own == a) * sizes[:, None, b] + (own == b) * sizes[:, None, a]
         products *= sizes[:, i, None] > 0
         return np.asarray(self._terms[1 : 1 + count] + products @ self._terms[1 + count :])

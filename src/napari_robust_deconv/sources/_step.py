@@ -9,7 +9,7 @@ for each adds to the flux's error.
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from functools import lru_cache
 
 import numpy as np
@@ -45,7 +45,8 @@ _SHAPE_RANGE = (-0.8, 1.5)
 
 def stamp_radius(imager: Imager, scale: float = 1) -> np.ndarray:
     widths = (_RADIUS[len(imager.axes)] * imager.fwhm).tolist()
-    return np.array([round(scale * max(round(width), 3)) for width in widths]) * imager.spread
+    radius = [round(scale * max(round(width), 3)) for width in widths]
+    return np.asarray(radius * imager.spread)
 
 
 @lru_cache(maxsize=8)
@@ -102,7 +103,7 @@ class Stepper:
                 moved[part] = self._updated(own, shape, equations, gaps[part, 1] < _CLOSE)
         return moved
 
-    def _by_stamp(self, scales: np.ndarray) -> Iterable[tuple[float, np.ndarray]]:
+    def _by_stamp(self, scales: np.ndarray) -> list[tuple[float, np.ndarray]]:
         """A scale and its sources, for each size of stamp that the `scales` give."""
         radii = np.rint(scales * (usual := max(stamp_radius(self.imagers[0]).tolist())))
         return [(r / usual, np.flatnonzero(radii == r)) for r in sorted(set(radii.tolist()))]
@@ -236,13 +237,8 @@ class Stepper:
         stars.pedestal = (ps[1, np.minimum(level, 1), rows, 0] - p[:, 0]) / size[:, 0]
         stars.own_shape = usual + as_matrix(p[:, self._shape] / size)
         stars.shape_err = as_matrix(errors[:, self._shape] / size)
-        pinned = stars.pinned
-        if (
-            pinned.any()
-            and (
-                stays := self._stays(stars, ps[*best, rows], variances[*best, rows], scatter)
-            ).any()
-        ):
+        if stars.pinned.any():
+            stays = self._stays(stars, ps[*best, rows], variances[*best, rows], scatter)
             free[stays, self._move] = False
             ps, variances, _ = equations.solve(self._orders, self._ends, free)
         p, variance = ps[*best, rows], variances[*best, rows]
