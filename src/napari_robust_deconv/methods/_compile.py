@@ -5,6 +5,7 @@ import numpy as np
 from ..data._result import finish
 from ..objective._counts import Counts
 from ..objective._objective import RootObjective
+from ..objective._outliers import USUAL_BETA, OutlierSearch
 from ..objective._poisson import PoissonLikelihood
 from ..objective._psf_error import PsfError
 from ..operators._convolution import Blur
@@ -13,12 +14,18 @@ from ..priors._hessian import HessianPrior
 from ..solvers._descent import Descent
 from ..solvers._local_hessian import preconditioner
 from ..sources._equations import Equations
+from ..sources._level import above_level, unevenness
 
 
 def compile_solver() -> None:
-    blur = Blur([gaussian(2)], (32, 32), "periodic")
-    base, none = np.ones((1, 32, 32), np.float32), np.zeros((1, 32, 32), bool)
-    counts = Counts(base + blur.forward(1000 * np.eye(32, dtype="f4")), base, ~none, none, none)
+    # Too few rows for our own FFT, which the run needs before this could have compiled it.
+    blur = Blur([gaussian(2)], shape := (12, 32), "periodic")
+    base, none = np.ones((1, *shape), np.float32), np.zeros((1, *shape), bool)
+    light = blur.forward(1000 * np.eye(*shape, dtype="f4"))
+    counts = Counts(base + light, base, ~none, none, none)
+    OutlierSearch(counts, blur, 2, USUAL_BETA).before_fit()
+    level = above_level(counts, light, base, fwhm := np.full(2, 2.0), None)[2]
+    unevenness(level, base[0], fwhm)
     equations = Equations(np.array([2]))
     equations.add(base[:, :1], base[0, :1], base[:, :0], base[0, :1], base[0, :1], np.arange(2))
     equations.solve(np.array([[0, 1]]), np.array([[2]]), np.ones((1, 2), bool))
