@@ -187,7 +187,7 @@ class AutoFit:
                 self._pilot(), "Finding outliers", (found, span[1]), 30, self.result
             )
 
-    def choose_lam(self, span: tuple[float, float]) -> Steps[float]:
+    def choose_lam(self, span: tuple[float, float], on_patch: bool = False) -> Steps[float]:
         descent = self.descent
         search = LambdaSearch(self._usual_lam, ratio=2, max_steps=8)
         validation = CrossValidation(
@@ -195,8 +195,8 @@ class AutoFit:
         )
         # By their index in the search: the best fit, and the next smoother one.
         fits = {0: descent.u}
-        # A stack's tolerance is loose already, and its error rises with any more slack.
-        slack = _SEARCH_SLACK if descent.u.ndim < 3 else 1
+        # A whole stack's last fit is short, and builds on these.
+        slack = _SEARCH_SLACK if on_patch or descent.u.ndim < 3 else 1
         solve = partial(_converge, rounds=_SEARCH_ROUNDS, slack=slack)
 
         def score(lam: float) -> Generator[None, None, float]:

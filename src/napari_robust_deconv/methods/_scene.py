@@ -82,14 +82,16 @@ def _fit_of_patch(
 ) -> Steps[tuple[Fit, float]]:
     """That of the busiest patch, as far as the choice of lambda; and that lambda."""
     lam, shape = _given_lam(settings), tuning_shape(observation.space, calibration)
-    if shape != observation.space:
+    if on_patch := shape != observation.space:
         region = around(calibration.busiest[0], shape, observation.space)
         windows = calibration.windows(region, observation.space)
         observation, calibration = observation.crop(*windows), calibration.crop(*windows)
         settings = replace(settings, boundary="open")
     fit = _new_fit(observation, settings, calibration, lists_all)
     yield from _without_snapshots(fit.prepare((0, 0.3)))
-    return fit, (yield from _without_snapshots(fit.choose_lam((0.3, 1)))) if lam is None else lam
+    if lam is None:
+        lam = yield from _without_snapshots(fit.choose_lam((0.3, 1), on_patch))
+    return fit, lam
 
 
 def _without_snapshots(steps: Steps[T]) -> Steps[T]:

@@ -111,7 +111,7 @@ class TalwarFit:
         self.loss.reject(self.beta, self.problem.counts.valid)
         yield from ()
 
-    def choose_lam(self, span: tuple[float, float]) -> Steps[float]:
+    def choose_lam(self, span: tuple[float, float], on_patch: bool = False) -> Steps[float]:
         search = LambdaSearch(self.objective.prior.lam, ratio=4, max_steps=10)
         lam = yield from reporting(
             self._search(search), "Choosing lambda", span, 600, self.result, search.curve
