@@ -157,6 +157,7 @@ def test_layers_are_freed_in_the_opengl_context_of_the_canvas(user, monkeypatch)
     )
     user.add()
     previewed(user)
+    canvas.grabFramebuffer()  # A layer has no buffers until it is first drawn.
     canvas.doneCurrent()
     user.dock.preview.value = False
     assert set(contexts) == {canvas.context()}
