@@ -38,7 +38,7 @@ _STEPS_PER_PRECONDITIONER = 20
 _ROUGH_STEPS = {1: 16, 2: 16, 3: 8}
 #: The most rounds of the rough fit, of a fit in the search for λ, and of the last fit.
 _ROUGH_ROUNDS, _SEARCH_ROUNDS, _MAX_ROUNDS = 4, 4, 15
-#: A fit that only scores λ may stop this much sooner. The best λ moves by a few percent.
+#: A fit that only scores λ may stop this much sooner. A plane's result moves by about 1%.
 _SEARCH_SLACK = 4
 
 

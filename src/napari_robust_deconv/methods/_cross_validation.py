@@ -44,6 +44,10 @@ class CrossValidation:
         self._least_unseen, self._usual_lam = unseen, usual_lam
         counts = objective.likelihood.counts
         self._d, self._w = np.maximum(counts.data, 0), w * ~counts.saturated
+        self._seen = PoissonLikelihood(replace(counts, data=self._d))
+        self._seen.w = self._w
+        #: Its value for a model that is the data.
+        self._least = self._seen.evaluate(np.maximum(self._d, np.float32(1e-6)))[0]
         self._nudge = np.minimum(np.sqrt(self._d), 2 * self._d) * (self._w > 0)
         self._nudge *= np.float32(_NUDGE) * probe(w.shape)
         self._nudged = PoissonLikelihood(replace(counts, data=counts.data + self._nudge))
@@ -65,10 +69,7 @@ class CrossValidation:
         self._response = twin.u - fit.u
         lever = np.divide(self._d, self._nudge, np.zeros_like(self._d), where=self._nudge != 0)
         trace = max(dot(lever * self._w, np.log(twin.objective.m / objective.m)), 0)
-        seen = PoissonLikelihood(replace(objective.likelihood.counts, data=self._d))
-        seen.w, n = self._w, float(self._w.sum())
-        perfect = seen.evaluate(np.maximum(self._d, np.float32(1e-6)))[0]
-        deviance = 2 * (seen.evaluate(objective.m)[0] - perfect)
+        n, deviance = float(self._w.sum()), 2 * (self._seen.evaluate(objective.m)[0] - self._least)
         if self._unseen is None:
             # Empty and resampled pixels show less than their noise. GCV would take the noise of
             # all the others to be that low.
