@@ -75,13 +75,11 @@ def _change_pupil(trials: Trials, psf: np.ndarray) -> Work[list[str]]:
     if not (pupil := Pupil(psf)).applies:
         return []
     changed = pupil.changing(typical(trials.within_reach(psf)))
-    waves = yield from _aberration(trials, lambda a: changed(a, 1))
     # Steep rays are lost in the lens and the sample, and with them some of the haze.
-    series = (changed(waves, share) for share in _APERTURES)
+    series = (changed(0, share) for share in _APERTURES)
     steps = yield from trials.follow(lambda _: next(series), len(_APERTURES))
     aperture = _APERTURES[len(steps) - 1] if steps and (yield from trials.adopts(steps[-1])) else 1
-    if aperture < 1 and not waves:
-        waves = yield from _aberration(trials, lambda a: changed(a, aperture))
+    waves = yield from _aberration(trials, lambda a: changed(a, aperture))
     reasons = [f"given {waves:+.3f} waves RMS of spherical aberration"] * bool(waves)
     reasons += [f"cut to {aperture:.0%} of its aperture"] * (aperture < 1)
     if reasons:

@@ -3,7 +3,7 @@
     Ax = (h − W h_far) ⊛ x  +  U (W h_far ∗ E D x)
 
 h_far is the PSF beyond its core, and W keeps the part of it that is smooth: the haze. D bins the
-scene 4 × 4 in each plane, E continues its border outwards, and U interpolates. So only the coarse
+scene 4 × 4 in each plane, E stretches its border outwards, and U interpolates. So only the coarse
 grid is padded by the PSF's radius. On the fine grid, ⊛ wraps the rest of the PSF round the edges,
 which is why that rest must be faint.
 """
@@ -24,6 +24,7 @@ from ..backend._parallel import in_parts
 from ..backend._twins import twinned
 from ..backend.accelerated._fft import ROWS
 from ..backend.accelerated._sparse import add_product
+from ..data._varying_psf import hat_weights
 from ._convolution import Blur, core_radius, grid_for, transfer_function
 from ._grid import Grid
 
@@ -109,16 +110,19 @@ class _Axis:
 
     def __init__(self, n: int, window: slice, radius: int, step: int) -> None:
         seen = window.stop - window.start
-        # The furthest haze may come from the other side's continuation, which is as good a guess.
-        before = max(math.ceil(0.6 * radius), window.start, n - window.stop) + 2 * (step - 1)
+        # Sideways, the furthest haze is faint and may come from the other side's continuation.
+        # Along z, every plane holds as much light as the one in focus.
+        reach = radius if step == 1 else math.ceil(0.6 * radius)
+        before = max(reach, window.start, n - window.stop) + 2 * (step - 1)
         self.length = fft.next_fast_len(
             math.ceil(max(seen + 2 * before, 2 * radius + 1) / step), True
         )
-        # Each place outside holds the mean of the outer half of the border.
+        # The outer half of each border is stretched over all that lies beyond. One level there
+        # could not match the haze, and the fit would make up for that by hollowing large objects.
         places = np.arange(self.length * step) - before + window.start
-        continued = (places[:, None] == np.arange(n)).astype(float)
-        low, high = max(window.start // 2, 1), max((n - window.stop) // 2, 1)
-        continued[places < 0, :low], continued[places >= n, -high:] = 1 / low, 1 / high
+        inner = window.start / 2, (n + window.stop) / 2 - 1
+        sources = np.interp(places, [places[0], *inner, places[-1]], [0, *inner, n - 1])
+        continued = hat_weights(np.arange(n), sources)
         # The ring is turned so that U needs only its first samples, which saves transforms.
         turned = np.arange(len(places)) - before + before % step + step * (step > 1)
         weights = sparse.csr_array(_spline(turned, self.length, step))
