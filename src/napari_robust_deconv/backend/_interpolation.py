@@ -43,8 +43,23 @@ def peak_offset(psf: np.ndarray) -> np.ndarray:
     return np.asarray(np.unravel_index(psf.argmax(), psf.shape) - np.array(psf.shape) // 2)
 
 
+def marginals(psf: np.ndarray) -> list[np.ndarray]:
+    """For each axis, the sums over all the others."""
+    if psf.ndim == 1:
+        return [psf]
+    return [psf.reshape(len(psf), -1).sum(axis=1), *marginals(psf.sum(axis=0))]
+
+
+def radii_holding(psf: np.ndarray, share: float) -> tuple[int, ...]:
+    """On each axis, the distance from the centre within which `share` of the sum lies."""
+    radii = []
+    for line in marginals(psf):
+        within = np.bincount(np.abs(np.arange(len(line)) - len(line) // 2), line).cumsum()
+        radii.append(int(np.searchsorted(within, share * within[-1])))
+    return tuple(radii)
+
+
 def core_offset(psf: np.ndarray) -> np.ndarray:
     """That of the centroid of its square, on which the wings hardly pull."""
-    squares, axes = np.square(psf), range(psf.ndim)
-    lines = [squares.sum(tuple(b for b in axes if b != a)) for a in axes]
+    lines = marginals(np.square(psf))
     return np.array([line @ np.arange(len(line)) / line.sum() - len(line) // 2 for line in lines])

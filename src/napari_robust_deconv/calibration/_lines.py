@@ -11,6 +11,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import fft, ndimage
 
+from ..backend._interpolation import marginals
 from ..data._robust import quantile, quantile_of
 
 _SHORTEST, _WIDEST = 20, 4
@@ -27,7 +28,7 @@ _MOST_TRIES = 200
 
 def least_sharpness(psf: np.ndarray) -> float:
     """A line down the columns that has this `_sharpness` has not passed through `psf`."""
-    line = np.pad(psf.sum(axis=tuple(range(psf.ndim - 1))), 3)
+    line = np.pad(marginals(psf)[-1], 3)
     return float(np.clip(1.2 * _sharpness(line), 2.2, 3.0))
 
 

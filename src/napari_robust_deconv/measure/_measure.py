@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..backend._interpolation import radii_holding
 from ..data._result import finish
 from ..data._varying_psf import Psf, VaryingPsf, as_stack, each_kernel, typical
 from ..data._warnings import warn
@@ -214,13 +215,9 @@ def _checked_points(points: ArrayLike, shape: tuple[int, ...]) -> np.ndarray:
 
 
 def _useful_shape(psf: np.ndarray, fwhm: tuple[float, ...]) -> tuple[int, ...]:
-    """Drop the margins that hold less than 0.1% of the light between them."""
-    halves = []
-    for axis, size in enumerate(psf.shape):
-        line = np.moveaxis(psf, axis, 0).reshape(size, -1).sum(axis=1)
-        outside = np.cumsum((line + line[::-1])[: size // 2])
-        needed = size // 2 - int((outside < 5e-4 * line.sum()).sum())
-        halves.append(min(max(needed, math.ceil(3 * fwhm[axis]), 7), size // 2))
+    """Drop the margins that hold hardly any light."""
+    sides = zip(radii_holding(psf, 1 - 5e-4), fwhm, psf.shape, strict=True)
+    halves = [min(max(needed, math.ceil(3 * width), 7), n // 2) for needed, width, n in sides]
     halves[-2:] = [max(halves[-2:])] * 2
     return tuple(2 * half + 1 for half in halves)
 

@@ -36,7 +36,7 @@ from ._start import first_root
 T = TypeVar("T")
 Work = Generator[None, None, T]
 
-_PATCH_PIXELS = {2: 256**2, 3: 48**3}
+_PATCH_PIXELS = {2: 256**2, 3: 38**3}
 #: A PSF is cut to this size. The scene and its border take up the haze from further off.
 _LARGEST = {2: (129, 129), 3: (49, 65, 65)}
 _LAM, _STEPS = 0.004, 20

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import fft
 
 from ..backend._arrays import zeros
-from ..backend._interpolation import core_offset
+from ..backend._interpolation import core_offset, radii_holding
 from ._grid import Grid
 
 _LEAST_PADDING = 8
@@ -20,12 +20,7 @@ _CORE_SHARE = {1: 0.999, 2: 0.999, 3: 0.97}
 
 def core_radius(psf: np.ndarray, share: float = 0.999) -> tuple[int, ...]:
     """On each axis, the distance from the centre within which `share` of Σ psf² lies."""
-    radii, squares = [], np.square(psf)
-    for axis, length in enumerate(psf.shape):
-        energy = squares.sum(axis=(*range(axis), *range(axis + 1, psf.ndim)))
-        within = np.bincount(np.abs(np.arange(length) - length // 2), energy).cumsum()
-        radii.append(int(np.searchsorted(within, share * within[-1])))
-    return tuple(radii)
+    return radii_holding(np.square(psf), share)
 
 
 def line_through_peak(psf: np.ndarray, axis: int) -> np.ndarray:

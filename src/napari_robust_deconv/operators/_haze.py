@@ -110,9 +110,9 @@ class _Axis:
 
     def __init__(self, n: int, window: slice, radius: int, step: int) -> None:
         seen = window.stop - window.start
-        # Sideways, the furthest haze is faint and may come from the other side's continuation.
-        # Along z, every plane holds as much light as the one in focus.
-        reach = radius if step == 1 else math.ceil(0.6 * radius)
+        # Sideways, the further half of the haze is faint, and may wrap round. Along z, every plane
+        # holds as much light as the one in focus.
+        reach = radius if step == 1 else math.ceil(radius / 2)
         before = max(reach, window.start, n - window.stop) + 2 * (step - 1)
         self.length = fft.next_fast_len(
             math.ceil(max(seen + 2 * before, 2 * radius + 1) / step), True

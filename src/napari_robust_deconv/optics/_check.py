@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 from scipy import linalg, ndimage
 
-from ..backend._interpolation import core_offset, transformed
+from ..backend._interpolation import core_offset, radii_holding, transformed
 from ..data._varying_psf import Psf, VaryingPsf
 from ..data._warnings import note, warn
+from ._grid import centred_box
 from ._profile import half_maximum_widths
 
 #: The share of the light that trimming may drop from each axis.
@@ -49,7 +50,8 @@ def prepare_varying(psf: Psf, space: tuple[int, ...]) -> VaryingPsf | None:
 
 
 def _odd(kernel: np.ndarray) -> np.ndarray:
-    kernel = _trimmed(np.pad(kernel, [(0, 1 - n % 2) for n in kernel.shape]))
+    """Without its empty rim."""
+    kernel = centred_box(kernel, [2 * r + 1 for r in radii_holding(kernel, 1 - _TRIMMED)])
     return np.asarray(kernel / kernel.sum())
 
 
@@ -182,13 +184,3 @@ def _warn_of_shape(kernel: np.ndarray) -> None:
             f"The PSF is still at {border:.0%} of its peak on its border. If it was cut off "
             "there, fluxes will be too low: give a larger one."
         )
-
-
-def _trimmed(kernel: np.ndarray) -> np.ndarray:
-    """Drop the empty rim, equally on both sides so that the centre stays."""
-    for axis, n in enumerate(kernel.shape):
-        light = np.moveaxis(kernel, axis, 0).reshape(n, -1).sum(axis=1)
-        within = np.bincount(np.abs(np.arange(n) - n // 2), light).cumsum()
-        radius = int(np.searchsorted(within, (1 - _TRIMMED) * within[-1]))
-        kernel = kernel.take(np.arange(n // 2 - radius, n // 2 + radius + 1), axis)
-    return kernel

@@ -75,9 +75,11 @@ def monomials(x: np.ndarray, degree: int) -> np.ndarray:
 def centred_box(psf: np.ndarray, shape: Sequence[int]) -> np.ndarray:
     """`psf` cut or padded to `shape`, with its centre kept."""
     sides = list(zip(shape, psf.shape, strict=True))
-    psf = np.pad(psf, [(max(n // 2 - m // 2, 0),) * 2 for n, m in sides])
-    starts = [(max(m // 2 - n // 2, 0), n) for n, m in sides]
-    return psf[tuple(slice(start, start + n) for start, n in starts)]
+    psf = psf[tuple(slice(max(m // 2 - n // 2, 0), m // 2 - n // 2 + n) for n, m in sides)]
+    starts = [max(n // 2 - m // 2, 0) for n, m in sides]
+    box = np.zeros(shape, psf.dtype)
+    box[tuple(map(slice, starts, np.add(starts, psf.shape)))] = psf
+    return box
 
 
 def pixel_nodes(fwhm: float) -> tuple[np.ndarray, np.ndarray]:

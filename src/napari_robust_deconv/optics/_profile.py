@@ -3,9 +3,8 @@
 from collections.abc import Callable
 
 import numpy as np
-from scipy import ndimage
 
-from ..backend._interpolation import interpolated, peak_offset
+from ..backend._interpolation import interpolated, marginals, peak_offset
 from ..data._varying_psf import Psf, VaryingPsf, typical
 from ..operators._convolution import line_through_peak
 
@@ -49,8 +48,8 @@ def _compass(ndim: int, count: int) -> np.ndarray:
 def _reach(psf: np.ndarray, level: float) -> Callable[[np.ndarray], float]:
     """How far from the peak, in a direction, the PSF falls to `level` of it."""
     # A core is nearly a parabola in the logarithm, so even a narrow one interpolates well there.
-    (box,) = ndimage.find_objects((psf > level * psf.max()).view(np.int8))
-    psf = psf[tuple(slice(max(side.start - _AROUND, 0), side.stop + _AROUND) for side in box)]
+    above = map(np.flatnonzero, marginals(psf > level * psf.max()))
+    psf = psf[tuple(slice(max(at[0] - _AROUND, 0), at[-1] + 1 + _AROUND) for at in above)]
     logarithm = interpolated(np.log(np.maximum(psf / psf.max(), 0).astype(float) + 1e-3))
     near = np.mgrid[(slice(-0.6, 0.6, 13j),) * psf.ndim].reshape(psf.ndim, -1)
     near = near * (np.array(psf.shape) > 1)[:, None] + peak_offset(psf)[:, None]

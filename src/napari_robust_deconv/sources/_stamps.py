@@ -22,7 +22,7 @@ from scipy import fft, ndimage
 
 from ..backend._arrays import zeros
 from ..backend._compiled import as_volume, plain
-from ..backend._interpolation import peak_offset
+from ..backend._interpolation import marginals, peak_offset
 from ..backend._parallel import in_ranges
 from ..operators._base import Operator
 from ..operators._convolution import OnOneGrid
@@ -144,8 +144,7 @@ class Imager:
         # A frame's shift may lie in its PSF.
         self.shift = peak_offset(psf)
         peak = self.shift + np.array(psf.shape) // 2
-        (box,) = ndimage.find_objects((psf != 0).view(np.int8))
-        lit = np.array([(part.start, part.stop - 1) for part in box])
+        lit = np.array([np.flatnonzero(line)[[0, -1]] for line in marginals(psf != 0)])
         self._whole = np.abs(lit - peak[:, None]).max(axis=1) + self.spread
         self._core = (LOBES + np.rint(self.fwhm).astype(int)) * self.spread
         self._wrap = operator.grid.shape == space

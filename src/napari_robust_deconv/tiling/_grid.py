@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ..backend._interpolation import marginals, radii_holding
 from ..data._observation import Region
 
 #: Beyond this, a stack's PSF is smooth in each plane, and the fit's border mimics most of it.
@@ -18,28 +19,17 @@ def halo_for(psfs: Sequence[np.ndarray]) -> tuple[int, ...]:
     The fit solves for light from beyond the edge, so faint wings need no cover. What the edge
     leaves undecided fades over a few widths of the PSF's core.
     """
-    halo = []
-    for axis in range(psfs[0].ndim):
-        reach = 0
-        for psf in psfs:
-            # Squared, or a microscope's haze would count as core.
-            low, high = _holding(np.square(psf), axis, 0.8)
-            wings = _radius(psf, axis, 0.98)
-            if psf.ndim == 3 and axis and wings > _HAZE_FROM:
-                wings = max(_radius(psf, axis, 0.8), _HAZE_FROM)
-            reach = max(reach, int(wings + min(2 * (high - low + 1), 16 + (high - low) // 4)))
-        halo.append(reach + 4)
-    return tuple(halo)
+    return tuple((np.max(list(map(_reach, psfs)), axis=0) + 4).tolist())
 
 
-def _radius(psf: np.ndarray, axis: int, share: float) -> int:
-    return int(np.abs(_holding(np.abs(psf), axis, share) - psf.shape[axis] // 2).max())
-
-
-def _holding(values: np.ndarray, axis: int, share: float) -> np.ndarray:
-    """The first and last index on `axis` of the middle `share` of the sum."""
-    profile = np.moveaxis(values, axis, 0).reshape(values.shape[axis], -1).sum(axis=1)
-    return np.searchsorted(np.cumsum(profile) / profile.sum(), [(1 - share) / 2, (1 + share) / 2])
+def _reach(psf: np.ndarray) -> np.ndarray:
+    wings = np.array(radii_holding(psf, 0.98))
+    if psf.ndim == 3:
+        wings[1:] = np.minimum(wings, np.maximum(radii_holding(psf, 0.8), _HAZE_FROM))[1:]
+    # Squared, or a microscope's haze would count as core.
+    sums = (np.cumsum(line) / line.sum() for line in marginals(np.square(psf)))
+    cores = np.array([np.ptp(np.searchsorted(each, [0.1, 0.9])) for each in sums])
+    return np.asarray(wings + np.minimum(2 * (cores + 1), 16 + cores // 4))
 
 
 def with_halo(core: Region, halo: Sequence[int], space: Sequence[int]) -> Region:
