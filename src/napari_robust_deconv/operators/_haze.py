@@ -114,9 +114,7 @@ class _Axis:
         # holds as much light as the one in focus.
         reach = radius if step == 1 else math.ceil(radius / 2)
         before = max(reach, window.start, n - window.stop) + 2 * (step - 1)
-        self.length = fft.next_fast_len(
-            math.ceil(max(seen + 2 * before, 2 * radius + 1) / step), True
-        )
+        self.length = fft.next_fast_len(math.ceil((seen + 2 * before) / step), True)
         # The outer half of each border is stretched over all that lies beyond. One level there
         # could not match the haze, and the fit would make up for that by hollowing large objects.
         places = np.arange(self.length * step) - before + window.start
