@@ -63,9 +63,12 @@ def bad_columns(
         sides = [band[0] - 1, band[-1] + 1]
         excesses = plane[:, band] - plane[:, sides].mean(axis=1, keepdims=True)
         for column in filter(real.__contains__, band.tolist()):
-            run = _extent(excesses[:, column - band[0]] / spread[:, sides].mean(axis=1), rows)
+            z = excesses[:, column - band[0]] / spread[:, sides].mean(axis=1)
+            run = _extent(z, rows)
             inside = run.start > 0 and run.stop < height and np.nansum(excesses[run]) > 0
-            if run.stop - run.start >= (_SHORTEST_INSIDE if inside else _SHORTEST):
+            if run.stop - run.start >= (_SHORTEST_INSIDE if inside else _SHORTEST) and _is_even(
+                z[run]
+            ):
                 judged[run, column - 2 : column + 3] = True
                 yield run, slice(column - _SURROUND, column - _SURROUND + 1)
 
@@ -145,6 +148,13 @@ def _extent(z: np.ndarray, rows: slice) -> slice:
     start = int(np.argmin(total[: rows.stop]))
     first = max(start, rows.start)
     return slice(start, first + int(np.argmax(total[first:])))
+
+
+def _is_even(z: np.ndarray) -> bool:
+    """A fault of the detector is much the same all along its run, unlike the edge of an object."""
+    z = z[np.isfinite(z)]
+    low, middle, high = np.quantile(z, [0.25, 0.5, 0.75])
+    return bool(high - low < abs(middle) + 3)
 
 
 def column_offsets(plane: np.ndarray, spread: np.ndarray, sharpness: float) -> np.ndarray | None:

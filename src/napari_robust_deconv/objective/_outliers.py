@@ -72,12 +72,15 @@ class OutlierSearch:
         def weights(at: Planes) -> np.ndarray:
             base = self.counts.base[at]
             around = np.maximum(despeckled(data[at] - base, self._ndim, BROAD), 0) + base
-            self._haloless[at] = self._lacks_halo(at, data[at], around)
-            return self._plane_weights(at, around, None)
+            self._haloless[at], spikes = self._too_sharp(at, data[at], around)
+            return self._plane_weights(at, around, None, self._haloless[at] | spikes)
 
         return self._trusting(self._gathered(weights))
 
-    def _lacks_halo(self, at: Planes, data: np.ndarray, around: np.ndarray) -> np.ndarray:
+    def _too_sharp(
+        self, at: Planes, data: np.ndarray, around: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The objects that lack their halo, and the spikes on light that could pass for one."""
         ndim, valid, base = self._ndim, self.counts.valid[at], self.counts.base[at]
         excess = (data - around) * valid
         scatter = local_scatter(excess / np.sqrt(around), valid, ndim)
@@ -100,7 +103,9 @@ class OutlierSearch:
         lacks = failed == len(tests)
         maxima = bright & (excess == peak) & (np.square(excess) > 25 * variance)
         hits = np.count_nonzero(lacks & maxima) / (np.count_nonzero(maxima) + 10)
-        return np.asarray(failed > 0 if hits > METHOD.many_hits else lacks)
+        bright &= excess > max(_CORES) * peak  # The foot of a star falls steeply too.
+        spikes = self._sharpness[at[0]].of_data(light, variance, valid, bright)
+        return failed > 0 if hits > METHOD.many_hits else lacks, spikes > METHOD.clean_threshold
 
     def after_fit(self, m: np.ndarray, misfit: np.ndarray | float = 0.0) -> np.ndarray:
         """Given the model m, which frees the pixels that it explains and shows fainter hits.
@@ -114,7 +119,7 @@ class OutlierSearch:
             rise -= extreme(rise, np.minimum, self._radius, self._ndim)
             # The PSF is no better known at the foot of a star than on its flank.
             np.maximum(rise, smoothed(rise, self._ndim), out=rise)
-            return self._plane_weights(at, m[at], rise, misfits[at])
+            return self._plane_weights(at, m[at], rise, self._haloless[at], misfits[at])
 
         found = self._gathered(weights)
         if np.isfinite(self.beta) and len(m) > 1:
@@ -148,19 +153,26 @@ class OutlierSearch:
         return weights
 
     def _plane_weights(
-        self, at: Planes, m: np.ndarray, rise: np.ndarray | None, misfit: np.ndarray | float = 0.0
+        self,
+        at: Planes,
+        m: np.ndarray,
+        rise: np.ndarray | None,
+        sharp: np.ndarray,
+        misfit: np.ndarray | float = 0.0,
     ) -> np.ndarray:
-        """`rise` is the height of a fitted m above its surroundings."""
+        """`rise` is the height of a fitted m above its surroundings. The data are too `sharp` for
+        light in some pixels, which are hits unless m explains them.
+        """
         counts, ndim = self.counts[at], self._ndim
         valid, excess = counts.valid, counts.excess(m)
         variance = _tail_variance(m, excess, local_scatter(excess / np.sqrt(m), valid, ndim))
         z = excess / np.sqrt(variance) * ~counts.trusted
         suspect = z > self._least_z
-        hit, beyond_fit = suspect & self._haloless[at], z
+        hit, beyond_fit = suspect & sharp, z
         if rise is not None:
             known = np.where(valid & (suspect | ~counts.saturated), variance, np.float32(-1))
             suspect &= excess > misfit
-            hit |= self._sharpness[at[0]].sharpness(excess, known, rise, suspect) > METHOD.too_sharp
+            hit |= self._sharpness[at[0]].of_excess(excess, known, rise, suspect) > METHOD.too_sharp
             # Wings are judged by the fit alone, so a wrong PSF is allowed for.
             beyond_fit = z * np.sqrt(variance / (variance + np.square(2 * self._psf_error * rise)))
         z = z[hit]

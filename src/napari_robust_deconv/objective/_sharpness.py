@@ -20,6 +20,7 @@ import numpy as np
 from scipy import ndimage
 
 from ..backend._compiled import as_volume, bare_kernel, inlined
+from ..backend._filters import extreme
 from ..backend._interpolation import interpolated, peak_offset
 
 #: A sum of light, and its variance.
@@ -164,15 +165,15 @@ def _missing_halo(
 def _pair(
     excess: np.ndarray, variance: np.ndarray, y: int, x: int, step: np.ndarray
 ) -> tuple[int, float, float]:
-    """The length of the shortest step to a known neighbour; their mean, and its variance."""
+    """The shortest step to a known neighbour on both sides; their mean, and its variance."""
     for length in (1, 2):
         known, total, spread = 0, 0.0, 0.0
         for side in (-length, length):
             j, i = y + side * step[0], x + side * step[1]
             if 0 <= j < excess.shape[0] and 0 <= i < excess.shape[1] and variance[j, i] >= 0:
                 known, total, spread = known + 1, total + excess[j, i], spread + variance[j, i]
-        if known:
-            return length, total / known, spread / known**2
+        if known == 2:
+            return length, total / 2, spread / 4
     return 0, 0.0, 0.0
 
 
@@ -256,18 +257,49 @@ class Sharpness:
             _missing_halo(d, v, level, marks, self._narrow, limits, places, seen, workspace, plane)
         return out
 
-    def sharpness(
+    def of_data(
+        self, light: np.ndarray, variance: np.ndarray, valid: np.ndarray, where: np.ndarray
+    ) -> np.ndarray:
+        """The standard deviations by which a pixel is sharper than the optics allow, before a fit.
+
+        Light counts from the lowest mean of two opposite pixels, two steps away.
+        """
+        ndim = min(light.ndim, 2)
+        padded = np.pad(light, [(0, 0)] * (light.ndim - ndim) + [(2, 2)] * ndim)
+        floor = np.full_like(light, np.inf)
+        for step in 2 * STEPS[: ndim**2, -ndim:]:
+            a, b = (
+                padded[..., *map(slice, s, s + light.shape[-ndim:])] for s in (2 + step, 2 - step)
+            )
+            np.minimum(floor, (a + b) / 2, out=floor)
+        # The floor is unknown at the edge and beside masked pixels, as in one colour of a mosaic.
+        inner = (..., *[slice(2, -2)] * ndim)
+        clear = np.zeros_like(where)
+        clear[inner] = (where & extreme(valid, np.minimum, 1, ndim))[inner]
+        # A PSF that is a little too wide is furthest off along the diagonals.
+        rhos = np.where(STEPS.all(axis=1), self._narrow_rhos, self._rhos)
+        return self._spikes(light - floor, variance, np.zeros_like(light), clear, rhos)
+
+    def of_excess(
         self, excess: np.ndarray, variance: np.ndarray, rise: np.ndarray, where: np.ndarray
     ) -> np.ndarray:
         """The standard deviations by which an excess over a fit is sharper than the optics allow.
 
-        That shows a hit on bright structure too. `variance` is negative where a pixel is unknown,
-        and `rise` is the model's height above its surroundings.
+        `variance` is negative where a pixel is unknown, and `rise` is the model's height above its
+        surroundings.
         """
+        return self._spikes(excess, variance, rise, where, self._rhos)
+
+    def _spikes(
+        self,
+        excess: np.ndarray,
+        variance: np.ndarray,
+        rise: np.ndarray,
+        where: np.ndarray,
+        rhos: np.ndarray,
+    ) -> np.ndarray:
         out = np.zeros_like(excess)
         arrays = map(as_volume, (excess, variance, rise, where, out))
         for r, v, height, asked, plane in zip(*arrays, strict=True):
-            _spike_sharpness(
-                r, v, height, np.flatnonzero(asked), self._rhos, self._narrow_rhos, plane
-            )
+            _spike_sharpness(r, v, height, np.flatnonzero(asked), rhos, self._narrow_rhos, plane)
         return out
