@@ -32,10 +32,10 @@ def least_sharpness(psf: np.ndarray) -> float:
     return float(np.clip(1.2 * _sharpness(line), 2.2, 3.0))
 
 
-def _sharpness(profile: np.ndarray) -> float:
+def _sharpness(profile: np.ndarray) -> np.ndarray:
     """3.3 for one column or white stripes, 2.5 for two; 2 and 1.1 for a FWHM of 2 and 3."""
-    second, third = (np.sum(np.square(np.diff(profile, order))) for order in (2, 3))
-    return float(third / second) if second else 0.0
+    second, third = (np.square(np.diff(profile, order)).sum(axis=-1) for order in (2, 3))
+    return np.asarray(third / np.maximum(second, np.finfo(float).tiny))
 
 
 def bad_columns(
@@ -63,12 +63,9 @@ def bad_columns(
         sides = [band[0] - 1, band[-1] + 1]
         excesses = plane[:, band] - plane[:, sides].mean(axis=1, keepdims=True)
         for column in filter(real.__contains__, band.tolist()):
-            z = excesses[:, column - band[0]] / spread[:, sides].mean(axis=1)
-            run = _extent(z, rows)
+            run = _extent(excesses[:, column - band[0]] / spread[:, sides].mean(axis=1), rows)
             inside = run.start > 0 and run.stop < height and np.nansum(excesses[run]) > 0
-            if run.stop - run.start >= (_SHORTEST_INSIDE if inside else _SHORTEST) and _is_even(
-                z[run]
-            ):
+            if run.stop - run.start >= (_SHORTEST_INSIDE if inside else _SHORTEST):
                 judged[run, column - 2 : column + 3] = True
                 yield run, slice(column - _SURROUND, column - _SURROUND + 1)
 
@@ -110,7 +107,10 @@ def _band(part: np.ndarray, sharpness: float, mirrored: bool) -> np.ndarray:
     if len(columns) <= _SURROUND + 1 or len(part) < _SHORTEST // 2:
         return nothing
     profile = np.median(part - np.median(part, axis=1, keepdims=True), axis=0)
-    if _sharpness(profile[np.abs(columns) <= _WIDEST + 3]) < sharpness:
+    # The median of smooth rows has kinks where they cross, so the rows must be sharp themselves.
+    near = np.abs(columns) <= _WIDEST + 3
+    in_rows = quantile(_sharpness(part[:, near]), 0.5 if mirrored else 0.75)
+    if min(_sharpness(profile[near]), in_rows) < sharpness:
         return nothing
     bend = np.diff(np.eye(len(columns)), 2, axis=0)
     target, fits = bend @ profile, [(np.inf, 1.0, 0, 0)]
@@ -148,13 +148,6 @@ def _extent(z: np.ndarray, rows: slice) -> slice:
     start = int(np.argmin(total[: rows.stop]))
     first = max(start, rows.start)
     return slice(start, first + int(np.argmax(total[first:])))
-
-
-def _is_even(z: np.ndarray) -> bool:
-    """A fault of the detector is much the same all along its run, unlike the edge of an object."""
-    z = z[np.isfinite(z)]
-    low, middle, high = np.quantile(z, [0.25, 0.5, 0.75])
-    return bool(high - low < abs(middle) + 3)
 
 
 def column_offsets(plane: np.ndarray, spread: np.ndarray, sharpness: float) -> np.ndarray | None:

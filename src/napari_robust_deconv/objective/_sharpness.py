@@ -217,6 +217,21 @@ def _neighbour_ratios(fine: np.ndarray) -> np.ndarray:
     return np.asarray(np.mean(sides, axis=0))
 
 
+def prominence(light: np.ndarray, reach: int) -> np.ndarray:
+    """The height above the lowest mean of two opposite pixels, `reach` steps away in the plane.
+
+    A slope has none.
+    """
+    ndim = min(light.ndim, 2)
+    padded = np.pad(light, [(0, 0)] * (light.ndim - ndim) + [(reach, reach)] * ndim)
+    floor = np.full_like(light, np.inf)
+    for step in reach * STEPS[: ndim**2, -ndim:]:
+        starts = reach + step, reach - step
+        a, b = (padded[..., *map(slice, s, s + light.shape[-ndim:])] for s in starts)
+        np.minimum(floor, a + b, out=floor)
+    return np.asarray(light - floor / 2)
+
+
 def labelled(cores: np.ndarray, known: np.ndarray) -> np.ndarray:
     """A number for each object in each plane; 0 between them, and −1 where a pixel is unknown."""
     labels = np.array([ndimage.label(plane, np.ones((3, 3)))[0] for plane in as_volume(cores)])
@@ -260,25 +275,15 @@ class Sharpness:
     def of_data(
         self, light: np.ndarray, variance: np.ndarray, valid: np.ndarray, where: np.ndarray
     ) -> np.ndarray:
-        """The standard deviations by which a pixel is sharper than the optics allow, before a fit.
-
-        Light counts from the lowest mean of two opposite pixels, two steps away.
-        """
+        """The standard deviations by which a pixel is sharper than the optics allow, unfitted."""
         ndim = min(light.ndim, 2)
-        padded = np.pad(light, [(0, 0)] * (light.ndim - ndim) + [(2, 2)] * ndim)
-        floor = np.full_like(light, np.inf)
-        for step in 2 * STEPS[: ndim**2, -ndim:]:
-            a, b = (
-                padded[..., *map(slice, s, s + light.shape[-ndim:])] for s in (2 + step, 2 - step)
-            )
-            np.minimum(floor, (a + b) / 2, out=floor)
         # The floor is unknown at the edge and beside masked pixels, as in one colour of a mosaic.
         inner = (..., *[slice(2, -2)] * ndim)
         clear = np.zeros_like(where)
         clear[inner] = (where & extreme(valid, np.minimum, 1, ndim))[inner]
         # A PSF that is a little too wide is furthest off along the diagonals.
         rhos = np.where(STEPS.all(axis=1), self._narrow_rhos, self._rhos)
-        return self._spikes(light - floor, variance, np.zeros_like(light), clear, rhos)
+        return self._spikes(prominence(light, 2), variance, np.zeros_like(light), clear, rhos)
 
     def of_excess(
         self, excess: np.ndarray, variance: np.ndarray, rise: np.ndarray, where: np.ndarray
