@@ -108,9 +108,8 @@ def _band(part: np.ndarray, sharpness: float, mirrored: bool) -> np.ndarray:
         return nothing
     profile = np.median(part - np.median(part, axis=1, keepdims=True), axis=0)
     # The median of smooth rows has kinks where they cross, so the rows must be sharp themselves.
-    near = np.abs(columns) <= _WIDEST + 3
-    in_rows = quantile(_sharpness(part[:, near]), 0.5 if mirrored else 0.75)
-    if min(_sharpness(profile[near]), in_rows) < sharpness:
+    in_rows = quantile(_sharpness(part[:, np.abs(columns) <= _WIDEST]))
+    if min(_sharpness(profile[np.abs(columns) <= _WIDEST + 3]), in_rows) < sharpness:
         return nothing
     bend = np.diff(np.eye(len(columns)), 2, axis=0)
     target, fits = bend @ profile, [(np.inf, 1.0, 0, 0)]

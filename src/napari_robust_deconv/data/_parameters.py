@@ -16,6 +16,8 @@ class Parameters:
     clean_threshold: float = 5.0
     #: The standard deviations by which a pixel must be sharper than the optics allow.
     too_sharp: float = 3.0
+    #: The same before a fit, when the light under a pixel is less well known. inf is off.
+    spike: float = 7.0
     #: Where this share of the bright objects are hits, a doubtful one is a hit too. 1 is off.
     many_hits: float = 0.1
     #: A diffraction ring has no halo, and is at most this bright beside its star. 0 is off.

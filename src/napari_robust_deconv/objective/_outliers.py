@@ -70,24 +70,38 @@ class OutlierSearch:
         data = self.counts.filled()
 
         def weights(at: Planes) -> np.ndarray:
-            base = self.counts.base[at]
-            around = np.maximum(despeckled(data[at] - base, self._ndim, BROAD), 0) + base
-            self._haloless[at], spikes = self._too_sharp(at, data[at], around)
-            return self._plane_weights(at, around, None, self._haloless[at] | spikes)
+            base, valid, ndim = self.counts.base[at], self.counts.valid[at], self._ndim
+            light = data[at] - base
+            around = np.maximum(despeckled(light, ndim, BROAD), 0) + base
+            excess = (data[at] - around) * valid
+            brightest = extreme(excess, np.maximum, self._radius + 1, ndim)
+            excess[(excess > 0) & (excess < METHOD.airy_ring * brightest)] = 0
+            self._haloless[at] = self._lacks_halo(at, light, around, excess)
+            return self._plane_weights(at, around, None, spikes=self._spikes(at, light, excess))
 
         return self._trusting(self._gathered(weights))
 
-    def _too_sharp(
-        self, at: Planes, data: np.ndarray, around: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The objects that lack their halo, and the spikes on light that could pass for one."""
+    def _spikes(self, at: Planes, light: np.ndarray, excess: np.ndarray) -> np.ndarray:
+        """Hits on bright structure, which passes for their halo. Only the pilot leaves them out."""
+        ndim, valid = self._ndim, self.counts.valid[at]
+        variance, fine = (
+            np.maximum(light, 0) + self.counts.base[at],
+            light - despeckled(light, ndim),
+        )
+        variance *= local_scatter(fine * valid / np.sqrt(variance), valid, ndim)
+        # The foot of a star falls steeply too.
+        tops = excess > max(_CORES) * extreme(excess, np.maximum, 1, ndim)
+        tops &= excess > self._least_z * np.sqrt(variance)
+        sharpness = self._sharpness[at[0]].of_data(light, variance, valid, tops)
+        return np.asarray(sharpness > METHOD.spike * self.beta / USUAL_BETA)
+
+    def _lacks_halo(
+        self, at: Planes, light: np.ndarray, around: np.ndarray, excess: np.ndarray
+    ) -> np.ndarray:
         ndim, valid, base = self._ndim, self.counts.valid[at], self.counts.base[at]
-        excess = (data - around) * valid
         scatter = local_scatter(excess / np.sqrt(around), valid, ndim)
         bright = excess > self._least_z * np.sqrt(_tail_variance(around, excess, scatter))
-        bright &= excess > METHOD.airy_ring * extreme(excess, np.maximum, self._radius + 1, ndim)
         # The darkest level near an object is its own halo, so the floor is sought far off.
-        light = data - base
         darkest = extreme(smoothed(light, ndim), np.minimum, 3 + 2 * self._radius, ndim)
         floor = np.maximum(darkest, 0)
         variance = scatter * (np.maximum(light, floor) + base)
@@ -103,9 +117,7 @@ class OutlierSearch:
         lacks = failed == len(tests)
         maxima = bright & (excess == peak) & (np.square(excess) > 25 * variance)
         hits = np.count_nonzero(lacks & maxima) / (np.count_nonzero(maxima) + 10)
-        bright &= excess > max(_CORES) * peak  # The foot of a star falls steeply too.
-        spikes = self._sharpness[at[0]].of_data(light, variance, valid, bright)
-        return failed > 0 if hits > METHOD.many_hits else lacks, spikes > METHOD.clean_threshold
+        return np.asarray(failed > 0 if hits > METHOD.many_hits else lacks)
 
     def after_fit(self, m: np.ndarray, misfit: np.ndarray | float = 0.0) -> np.ndarray:
         """Given the model m, which frees the pixels that it explains and shows fainter hits.
@@ -119,7 +131,7 @@ class OutlierSearch:
             rise -= extreme(rise, np.minimum, self._radius, self._ndim)
             # The PSF is no better known at the foot of a star than on its flank.
             np.maximum(rise, smoothed(rise, self._ndim), out=rise)
-            return self._plane_weights(at, m[at], rise, self._haloless[at], misfits[at])
+            return self._plane_weights(at, m[at], rise, misfits[at])
 
         found = self._gathered(weights)
         if np.isfinite(self.beta) and len(m) > 1:
@@ -157,18 +169,16 @@ class OutlierSearch:
         at: Planes,
         m: np.ndarray,
         rise: np.ndarray | None,
-        sharp: np.ndarray,
         misfit: np.ndarray | float = 0.0,
+        spikes: np.ndarray | bool = False,
     ) -> np.ndarray:
-        """`rise` is the height of a fitted m above its surroundings. The data are too `sharp` for
-        light in some pixels, which are hits unless m explains them.
-        """
+        """`rise` is the height of a fitted m above its surroundings. `spikes` are sure hits."""
         counts, ndim = self.counts[at], self._ndim
         valid, excess = counts.valid, counts.excess(m)
         variance = _tail_variance(m, excess, local_scatter(excess / np.sqrt(m), valid, ndim))
         z = excess / np.sqrt(variance) * ~counts.trusted
         suspect = z > self._least_z
-        hit, beyond_fit = suspect & sharp, z
+        hit, beyond_fit = suspect & self._haloless[at], z
         if rise is not None:
             known = np.where(valid & (suspect | ~counts.saturated), variance, np.float32(-1))
             suspect &= excess > misfit
@@ -180,7 +190,7 @@ class OutlierSearch:
         odds = (np.square(np.clip(z, 0, 1e6)) - np.float32(threshold**2)) / 2
         weights = np.ones_like(excess)
         weights[hit] = 1 / (1 + np.exp(np.clip(odds, -20, 20)))
-        sure = weights < 0.01
+        sure = (weights < 0.01) | spikes
         add_wings(sure, hit, excess, beyond_fit, self.beta, 1 if rise is None else 2)
         weights[sure | self._cold(counts, -beyond_fit, variance)] = 0
         return weights

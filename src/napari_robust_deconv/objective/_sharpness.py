@@ -165,15 +165,17 @@ def _missing_halo(
 def _pair(
     excess: np.ndarray, variance: np.ndarray, y: int, x: int, step: np.ndarray
 ) -> tuple[int, float, float]:
-    """The shortest step to a known neighbour on both sides; their mean, and its variance."""
+    """The length of the shortest step to a known neighbour; their mean, and its variance."""
     for length in (1, 2):
         known, total, spread = 0, 0.0, 0.0
         for side in (-length, length):
             j, i = y + side * step[0], x + side * step[1]
-            if 0 <= j < excess.shape[0] and 0 <= i < excess.shape[1] and variance[j, i] >= 0:
+            if not (0 <= j < excess.shape[0] and 0 <= i < excess.shape[1]):
+                return 0, 0.0, 0.0  # Light falls steeply from a star beyond the edge.
+            if variance[j, i] >= 0:
                 known, total, spread = known + 1, total + excess[j, i], spread + variance[j, i]
-        if known == 2:
-            return length, total / 2, spread / 4
+        if known:
+            return length, total / known, spread / known**2
     return 0, 0.0, 0.0
 
 
@@ -217,17 +219,13 @@ def _neighbour_ratios(fine: np.ndarray) -> np.ndarray:
     return np.asarray(np.mean(sides, axis=0))
 
 
-def prominence(light: np.ndarray, reach: int) -> np.ndarray:
-    """The height above the lowest mean of two opposite pixels, `reach` steps away in the plane.
-
-    A slope has none.
-    """
+def _prominence(light: np.ndarray) -> np.ndarray:
+    """The height above the lowest mean of two opposite pixels, two steps away. A slope has none."""
     ndim = min(light.ndim, 2)
-    padded = np.pad(light, [(0, 0)] * (light.ndim - ndim) + [(reach, reach)] * ndim)
+    padded = np.pad(light, [(0, 0)] * (light.ndim - ndim) + [(2, 2)] * ndim)
     floor = np.full_like(light, np.inf)
-    for step in reach * STEPS[: ndim**2, -ndim:]:
-        starts = reach + step, reach - step
-        a, b = (padded[..., *map(slice, s, s + light.shape[-ndim:])] for s in starts)
+    for step in 2 * STEPS[: ndim**2, -ndim:]:
+        a, b = (padded[..., *map(slice, s, s + light.shape[-ndim:])] for s in (2 + step, 2 - step))
         np.minimum(floor, a + b, out=floor)
     return np.asarray(light - floor / 2)
 
@@ -283,7 +281,7 @@ class Sharpness:
         clear[inner] = (where & extreme(valid, np.minimum, 1, ndim))[inner]
         # A PSF that is a little too wide is furthest off along the diagonals.
         rhos = np.where(STEPS.all(axis=1), self._narrow_rhos, self._rhos)
-        return self._spikes(prominence(light, 2), variance, np.zeros_like(light), clear, rhos)
+        return self._spikes(_prominence(light), variance, np.zeros_like(light), clear, rhos)
 
     def of_excess(
         self, excess: np.ndarray, variance: np.ndarray, rise: np.ndarray, where: np.ndarray

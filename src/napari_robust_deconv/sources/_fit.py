@@ -74,7 +74,8 @@ class SourceFit:
     def psf_misfit(self) -> np.ndarray:
         """What the PSF's error may leave in each pixel: thrice its share, as it is patchy."""
         share = np.float32(3 * max(self.usual_misfit, METHOD.least_misfit))
-        return np.asarray(share * _filled(self.light))
+        # A source that is a little out of place has moved its light to the next pixel.
+        return np.asarray(share * extreme(self.light, np.maximum, 1, min(self.light.ndim - 1, 2)))
 
     def trust(self) -> np.ndarray | float:
         """Weights that keep the extended scene from mending what the PSF lacks under a source."""
