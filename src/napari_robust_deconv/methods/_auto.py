@@ -193,30 +193,25 @@ class AutoFit:
         validation = CrossValidation(
             self.objective, self.likelihood.w, self.problem.unseen_noise, self._usual_lam
         )
-        # By their index in the search: the best fit, and the next smoother one.
-        fits = {0: descent.u}
+        best = descent.u
         # A whole stack's last fit is short, and builds on these.
         slack = _SEARCH_SLACK if on_patch or descent.u.ndim < 3 else 1
         solve = partial(_converge, rounds=_SEARCH_ROUNDS, slack=slack)
 
         def score(lam: float) -> Generator[None, None, float]:
+            nonlocal best
             # Faint sources that a large λ has erased would not grow back.
-            descent.u = fits[min(fits)]
+            descent.u = best
             self.objective.prior.set_lam(lam)
             value = yield from validation.score(descent, solve)
-            fits[index := search.index(lam)] = descent.u
-            scores = search.scores | {index: value}
-            best = min(scores, key=scores.__getitem__)
-            for other in fits.keys() - {best, best + 1}:
-                del fits[other]
+            if value <= min(search.scores.values(), default=value):
+                best = descent.u
             return value
 
         lam = yield from reporting(
             search.run(score), "Choosing lambda", span, 160, self.result, search.curve
         )
-        # Start from the smoother fit: noise peaks from a small λ are slow to decay.
-        descent.u = fits[min(fits) if lam <= search.lam(min(fits)) else max(fits)]
-        self.gcv = search.curve()
+        descent.u, self.gcv = best, search.curve()
         return lam
 
     def fit(self, lam: float, span: tuple[float, float]) -> Steps[Result]:

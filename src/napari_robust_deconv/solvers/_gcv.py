@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Generator
 from dataclasses import dataclass, field
 
@@ -40,9 +39,6 @@ class LambdaSearch:
 
     def lam(self, index: float) -> float:
         return float(self.start * self.ratio**index)
-
-    def index(self, lam: float) -> int:
-        return round(math.log(lam / self.start, self.ratio))
 
     def run(
         self, score: Callable[[float], Generator[None, None, float]]
