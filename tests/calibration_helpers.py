@@ -4,11 +4,11 @@ import numpy as np
 import scenes
 from scipy import ndimage
 
-from napari_robust_deconv.calibration._calibrate import calibrate
 from napari_robust_deconv.data._observation import Observation
 from napari_robust_deconv.data._result import finish
 from napari_robust_deconv.data._settings import Settings
 from napari_robust_deconv.data._warnings import collected
+from napari_robust_deconv.registration._frames import calibrate
 
 PSF = scenes.gaussian(3.2, 15)
 STACK_PSF = np.array([0, 0.2, 0.6, 0.2, 0])[:, None, None] * PSF

@@ -7,10 +7,10 @@ from scipy import ndimage
 
 from napari_robust_deconv.calibration._background import BackgroundMesh
 from napari_robust_deconv.calibration._calibration import Calibration
-from napari_robust_deconv.calibration._match_backgrounds import match_backgrounds
-from napari_robust_deconv.calibration._registration import register
 from napari_robust_deconv.data._observation import Observation
 from napari_robust_deconv.data._result import Noise, finish
+from napari_robust_deconv.registration._match_backgrounds import match_backgrounds
+from napari_robust_deconv.registration._register import register
 
 SIZE = 160
 

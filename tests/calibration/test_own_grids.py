@@ -8,12 +8,12 @@ from field_suite.detectors import COSMIC_RAYS
 from scenes import texture
 
 from napari_robust_deconv import DeconvolutionWarning
-from napari_robust_deconv.calibration._calibrate import calibrate
 from napari_robust_deconv.data._result import finish
 from napari_robust_deconv.data._settings import Settings
 from napari_robust_deconv.data._warp import box_of, in_box, mesh
 from napari_robust_deconv.pipeline._request import Request, prepare
 from napari_robust_deconv.pipeline._wcs import warps_from
+from napari_robust_deconv.registration._frames import calibrate
 
 SIZE = 128
 FIRST = Exposure((SIZE, SIZE), (63.5, 63.5))

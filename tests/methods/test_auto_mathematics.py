@@ -7,11 +7,11 @@ from scipy import ndimage, optimize
 from napari_robust_deconv.backend._filters import extreme, median_of_three, smoothed
 from napari_robust_deconv.objective._counts import Counts
 from napari_robust_deconv.objective._objective import RootObjective
-from napari_robust_deconv.objective._outliers import OutlierSearch
 from napari_robust_deconv.objective._poisson import PoissonLikelihood
-from napari_robust_deconv.objective._wings import add_wings
 from napari_robust_deconv.operators._convolution import Blur
 from napari_robust_deconv.operators._grid import Grid
+from napari_robust_deconv.outliers._search import OutlierSearch
+from napari_robust_deconv.outliers._wings import add_wings
 from napari_robust_deconv.priors._hessian import HessianPrior, hessian_norm
 from napari_robust_deconv.priors._structure_tensor import StructureTensorPrior
 from napari_robust_deconv.solvers._lbfgs import Lbfgs

@@ -16,9 +16,9 @@ from napari_robust_deconv.data._settings import Settings
 from napari_robust_deconv.io._image_file import ImageFile
 from napari_robust_deconv.io.zarr._read import read_zarr_pyramids
 from napari_robust_deconv.optics._profile import half_maximum_widths
+from napari_robust_deconv.pipeline._cutout import Cutout
 from napari_robust_deconv.pipeline._estimates import Estimates
 from napari_robust_deconv.pipeline._request import Request, prepare
-from napari_robust_deconv.pipeline._run import Cutout
 from napari_robust_deconv.psf import gaussian
 from napari_robust_deconv.tiling import _plan
 
@@ -126,8 +126,7 @@ def test_tiles_in_a_store_resume_and_give_what_the_whole_does(night, whole, tmp_
 def test_a_preview_is_that_part_of_the_whole_with_outliers_laid_on_it(night, whole):
     core = (slice(20, 60), slice(35, 80))
     run = run_of(night[1], PSFS, Settings(**KNOWN))
-    cutout = Cutout(core, {run.dataset.scenes[0]: {}}, Estimates())
-    part = finish(run_of(night[1], PSFS, Settings(**KNOWN), cutout=cutout).steps())
+    part = finish(Cutout(run.inputs, core, {run.dataset.scenes[0]: {}}, Estimates()).steps())
     light = (ndimage.gaussian_filter(image - 200, 1.5) for image in (part.image, whole.image[core]))
     np.testing.assert_allclose(*(image[4:-4, 4:-4] for image in light), rtol=0.03, atol=4)
     places = EXPOSURES[1].position(np.argwhere(part.outliers[1]) + np.array([20, 35]))

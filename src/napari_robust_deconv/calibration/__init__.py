@@ -1,1 +1,1 @@
-"""What is measured before a fit: noise, background, saturation, fill and registration."""
+"""What is measured in each frame before a fit: noise, background, saturation and fill."""

@@ -10,7 +10,6 @@ import numpy as np
 from ..data._observation import Observation
 from ..data._result import Steps, within
 from ..data._settings import Settings
-from ..data._warnings import warn
 from ..objective._psf_error import USUAL_PSF_ERROR
 from ..optics._check import narrowed, prepare_psf, prepare_varying, warn_if_narrow
 from ._calibration import Calibration
@@ -18,7 +17,7 @@ from ._frame import FrameCalibrator, NoUsablePixel
 from ._psf_width import BrightPeaks
 
 
-def calibrate(
+def calibrate_each(
     observation: Observation,
     settings: Settings,
     like: Calibration | None = None,
@@ -55,25 +54,9 @@ def calibrate(
         unseen_noise=float(np.mean([each.unseen_noise for each in ([like] if like else frames)])),
         blank=tuple(blank),
     )
-    if settings.method == "auto" or not rough:
-        calibration = _held_against_peaks(observation, calibration, settings, like)
-    if count > 1:
-        from ._registration import is_in_register, register
-
-        if settings.method == "auto" or not is_in_register(observation.frame_grids):
-            calibration = yield from register(observation, calibration)
-        if calibration.layout is not None and settings.boundary == "periodic":
-            raise ValueError("The frames lie on different grids, so boundary must be 'open'.")
-    for f in calibration.blank:
-        warn(f"{observation.frame_grids[f].name} shows nothing of the scene, and was left out.")
-    # The scene is in the first frame's electrons; another gain is another throughput.
-    gains = (noise.gain / calibration.noise[0].gain for noise in calibration.noise)
-    calibration = replace(calibration, psfs=tuple(map(np.multiply, calibration.psfs, gains)))
-    if count == 1:
+    if settings.method != "auto" and rough:
         return calibration
-    from ._match_backgrounds import match_backgrounds
-
-    return (yield from match_backgrounds(observation, calibration))
+    return _held_against_peaks(observation, calibration, settings, like)
 
 
 def _held_against_peaks(

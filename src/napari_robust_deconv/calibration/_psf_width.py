@@ -9,9 +9,9 @@ from ..backend._compiled import as_volume
 from ..backend._filters import despeckled, extreme, places_of, smoothed
 from ..data._observation import Observation
 from ..data._regions import around, patch_shape
-from ..objective._outliers import BROAD
-from ..objective._sharpness import STEPS, points_in_a_pixel
 from ..optics._profile import half_maximum_widths
+from ..outliers._search import BROAD
+from ..outliers._sharpness import STEPS, points_in_a_pixel
 from ..sources._peaks import lone_maxima
 from ._calibration import Calibration
 from ._lattice import lattices

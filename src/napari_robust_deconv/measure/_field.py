@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ..backend._filters import blurred, despeckled, smoothed
-from ..calibration._calibrate import calibrate
+from ..calibration._calibrate import calibrate_each
 from ..calibration._camera import Camera
 from ..calibration._saturation import BRIGHTEST, clipping_level, patches_around
 from ..data._observation import Observation
@@ -59,7 +59,7 @@ class Field:
         observation = Observation(raw[None], (narrow,), ignore[None])
         with collected():  # the run's own calibration says what it finds
             settings = Settings(method="talwar", gain=gain, read_from={"gain": FIRST_IMAGE})
-            found = finish(calibrate(observation, settings, rough=True))
+            found = finish(calibrate_each(observation, settings, rough=True))
         pixels, noise = found.read(observation), found.noise[0]
         camera, known = Camera.of(noise), pixels.valid[0]
         light = (pixels.values - found.backgrounds(observation))[0] * known

@@ -12,11 +12,11 @@ from ..data._parameters import METHOD
 from ..data._points import Points
 from ..data._result import GcvCurve, Result, Steps
 from ..objective._objective import RootObjective
-from ..objective._outliers import local_scatter
 from ..objective._poisson import PoissonLikelihood
 from ..objective._psf_error import USUAL_PSF_ERROR, PsfError
 from ..operators._resample import pooled
 from ..optics._profile import half_maximum_widths
+from ..outliers._search import local_scatter
 from ..priors._adaptive_weights import adaptive_weights, denoised
 from ..priors._hessian import HessianPrior
 from ..priors._structure_tensor import StructureTensorPrior

@@ -5,11 +5,11 @@ import numpy as np
 from ..data._result import finish
 from ..objective._counts import Counts
 from ..objective._objective import RootObjective
-from ..objective._outliers import USUAL_BETA, OutlierSearch
 from ..objective._poisson import PoissonLikelihood
 from ..objective._psf_error import PsfError
 from ..operators._convolution import Blur
 from ..optics._models import gaussian
+from ..outliers._search import USUAL_BETA, OutlierSearch
 from ..priors._hessian import HessianPrior
 from ..solvers._descent import Descent
 from ..solvers._local_hessian import preconditioner

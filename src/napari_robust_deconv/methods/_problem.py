@@ -15,10 +15,10 @@ from ..data._points import Points
 from ..data._result import GcvCurve, Progress, Result, Steps, mapped
 from ..data._varying_psf import typical
 from ..objective._counts import VARIANCE_FLOOR, Counts
-from ..objective._outliers import OutlierSearch
 from ..operators._base import Operator
 from ..operators._resample import Resampled, shared_grid
 from ..operators._varying import blur_for
+from ..outliers._search import OutlierSearch
 
 T = TypeVar("T")
 

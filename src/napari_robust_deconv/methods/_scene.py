@@ -11,12 +11,12 @@ from dataclasses import replace
 import numpy as np
 
 from ..backend._parallel import alongside
-from ..calibration._calibrate import calibrate
 from ..calibration._calibration import Calibration
 from ..data._observation import Observation
 from ..data._regions import around, patch_shape
 from ..data._result import Result, Steps, T, mapped, within
 from ..data._settings import Settings
+from ..registration._frames import calibrate
 from ._auto import AutoFit
 from ._problem import Problem
 from ._resolution import supported_resolution

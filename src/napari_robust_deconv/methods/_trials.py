@@ -14,7 +14,7 @@ import numpy as np
 from scipy import ndimage
 
 from ..backend._parallel import side_by_side
-from ..calibration._calibrate import calibrate
+from ..calibration._calibrate import calibrate_each
 from ..data._observation import Observation
 from ..data._regions import around, patch_shape
 from ..data._result import finish
@@ -68,7 +68,7 @@ class Trials:
     def __init__(self, frame: Observation, psf: Psf, settings: Settings) -> None:
         with collected():
             frame = replace(frame, psfs=(self.within_reach(psf),))
-            calibration = finish(calibrate(frame, settings, rough=True))
+            calibration = finish(calibrate_each(frame, settings, rough=True))
         shape = patch_shape(frame.space, _PATCH_PIXELS[len(frame.space)])
         region = around(calibration.busiest[0], shape, frame.space)
         self._offset = [-part.start for part in region]

@@ -1,1 +1,1 @@
-"""Likelihoods, outlier weights, and their sum with a prior."""
+"""Likelihoods and the error of the PSF, and their sum with a prior."""

@@ -8,7 +8,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..calibration._calibrate import calibrate
 from ..calibration._calibration import Calibration
 from ..calibration._frame import NoUsablePixel
 from ..data._dataset import DataSet, Scene
@@ -19,6 +18,7 @@ from ..data._warnings import note, warn
 from ..methods._refine import refine
 from ..methods._scene import tune
 from ..methods._tuning import Tuning
+from ..registration._frames import calibrate
 
 #: How many time points are looked at to find a typical one, and how many pixels of each.
 _SAMPLED_SCENES = 7

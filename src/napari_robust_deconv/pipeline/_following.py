@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 
 from ..calibration._calibration import Calibration
-from ..calibration._registration import Placing, landmarks, locate
 from ..data._arrays import padded, stack
 from ..data._dataset import DataSet, Scene
 from ..data._layout import FrameGrid
@@ -19,6 +18,7 @@ from ..data._observation import Observation
 from ..data._result import Result, Steps
 from ..data._settings import FIRST_IMAGE, Settings
 from ..data._warnings import collected, warn
+from ..registration._register import Placing, landmarks, locate
 from ..sources._stars import Stars
 from ._estimates import Estimates
 from ._wcs import warps_from

@@ -12,9 +12,9 @@ from typing import Any
 from ..data._dataset import DataSet, Scene
 from ..data._observation import Region
 from ..data._result import GcvCurve, Noise, Progress, Result, Steps, within
+from ._cutout import Cutout
 from ._estimates import Estimates
 from ._request import Inputs
-from ._run import Cutout, Run
 
 #: Seconds until the first early iterate is shown, and at least between later ones.
 _FIRST_DRAFT, _NEXT_DRAFT = 0.05, 0.3
@@ -59,19 +59,19 @@ class Previewer:
         warm = all(self._memos.values())
         quick = warm or estimates.is_outdated(dataset, scenes[0].channel)
         if quick:
-            run = Run(inputs, cutout=Cutout(core, self._memos, estimates, rough=True))
+            run = Cutout(inputs, core, self._memos, estimates, rough=True)
             yield (yield from _follow(run, True, _WARM_SECONDS if warm else math.inf))
         yield (yield from self.find(inputs, dataset, scenes[0]))
         # Neither objective is convex: what a higher lambda erased does not grow back. So the last
         # picture starts as a run does.
         memos: dict[Scene, dict[str, object]] = {scene: {} for scene in scenes}
-        result = yield from _follow(Run(inputs, cutout=Cutout(core, memos, estimates)), not quick)
+        result = yield from _follow(Cutout(inputs, core, memos, estimates), not quick)
         self._memos = memos
         return result
 
 
 def _follow(
-    run: Run, drafts: bool, seconds: float = math.inf
+    run: Cutout, drafts: bool, seconds: float = math.inf
 ) -> Generator[Progress | Result, None, Result]:
     """Step `run` until it has fitted for `seconds`, with its result so far now and then."""
     started, due = math.inf, _FIRST_DRAFT

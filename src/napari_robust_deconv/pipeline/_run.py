@@ -7,7 +7,8 @@ import os
 import re
 from collections.abc import Collection, Mapping
 from contextlib import closing, nullcontext
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -24,7 +25,6 @@ from ..optics._check import prepare_psf
 from ..tiling._allocator import release_freed_memory
 from ..tiling._canvas import Canvas, Record
 from ..tiling._cluster import cluster_client, thread_memory
-from ..tiling._grid import inside, with_halo
 from ..tiling._memory import ResultTooLarge, format_size, parse_size
 from ..tiling._pieces import unfitted
 from ..tiling._plan import Limits, Plan, make_plan
@@ -49,28 +49,13 @@ if TYPE_CHECKING:
     from ..io.zarr._write import ZarrOutput
     from ..tiling._store import Store
 
-__all__ = ["Cutout", "Evidence", "Plan", "ResultTooLarge", "Run", "format_size", "parse_size"]
+__all__ = ["Evidence", "Plan", "ResultTooLarge", "Run", "format_size", "parse_size"]
 
 #: Where each phase ends, as a share of the run.
 READ, CALIBRATED, TUNED, RESTORED = 0.01, 0.05, 0.15, 0.97
 
 #: The most channels whose tuning keeps its result. Each takes a few MB that no plan counts.
 _MOST_HELD = 4
-
-#: Pixels round a cutout whose light a resolution brings into it.
-_CUTOUT_MARGIN = 4
-
-
-@dataclass(frozen=True)
-class Cutout:
-    """The region `core` of neighbouring scenes, to be restored in place of the whole image."""
-
-    core: Region
-    #: For each scene, what its last fit has left to start from. The run fills it in.
-    memos: Mapping[Scene, dict[str, object]]
-    estimates: Estimates
-    #: Lambda and the prior may be those that were chosen under other settings.
-    rough: bool = False
 
 
 class Run:
@@ -89,7 +74,6 @@ class Run:
         overwrite: bool = False,
         scheduler: str | None = None,
         own_process: bool = False,
-        cutout: Cutout | None = None,
         extras: Collection[str] | None = ("psf",),
     ) -> None:
         budget = None if max_memory is None else parse_size(max_memory)
@@ -98,22 +82,18 @@ class Run:
         self._output = None if output is None else _zarr_output(output, inputs, overwrite)
         self.inputs = inputs
         self.dataset = dataset = inputs.dataset()
-        self._scheduler, self._cutout = scheduler, cutout
-        self._extras = extras
+        self._scheduler, self._extras = scheduler, extras
         self._checksum: int | None = None
         #: What the result is made of, before any resolution, and after.
         self.sharp: Products | None = None
         self.products: Products | None = None
-        self._estimates = cutout.estimates if cutout else Estimates()
+        self._estimates = Estimates()
         self._work: Restoring | None = None
         self._calibrations: dict[int, Calibration] = {}
         self._tunings: dict[int, Tuning] = {}
         self._common: dict[Scene, Shared] = {}
         core = tuple(slice(0, length) for length in dataset.space)
-        if cutout:
-            core = with_halo(cutout.core, [_CUTOUT_MARGIN] * len(core), dataset.space)
-        self._tiles = [(scene, core) for scene in (cutout.memos if cutout else dataset.scenes)]
-        self._channels = list(dict.fromkeys(scene.channel for scene, _ in self._tiles))
+        self._tiles = [(scene, core) for scene in dataset.scenes]
         self._result: Result | None = None
         #: Once the image has been calibrated.
         self.last_plan: Plan | None = None
@@ -125,6 +105,10 @@ class Run:
         """The number of pixels that held no data, once the run has ended."""
         scenes = len(self.evidence) // (1 if self.dataset.colour_axis is None else 3)
         return scenes * sum(math.prod(grid.shape) for grid in self.dataset.grids) - self._used
+
+    @cached_property
+    def _channels(self) -> list[int]:
+        return list(dict.fromkeys(scene.channel for scene, _ in self._tiles))
 
     @property
     def _used(self) -> int:
@@ -148,7 +132,7 @@ class Run:
     def steps(self) -> Steps[Result]:
         """The run, a step at a time; close it to cancel. Each distinct warning comes once."""
         said: set[str] = set()
-        work = self._part(self._cutout) if self._cutout else self._whole()
+        work = self._stages()
         with claimed(self._output.path) if self._output else nullcontext(), closing(work):
             while self._result is None:
                 repeating = len(self._calibrations) == len(self._channels)
@@ -199,7 +183,7 @@ class Run:
         self._result = replace(self._result, **changes, _products=products)
         return self._result
 
-    def _whole(self) -> Steps[Result]:
+    def _stages(self) -> Steps[Result]:
         dataset = self.dataset
         with cluster_client(self._scheduler) as client:
             if client is not None:
@@ -261,18 +245,6 @@ class Run:
         sources = None if self._extras is None else products.sources
         yield from store.finish(result, extra_images(products, self._extras or ()), sources)
 
-    def _part(self, cutout: Cutout) -> Steps[Result]:
-        """A cutout is one tile in each of its scenes, and too small to need a plan."""
-        yield from within(self._calibrate(), 0, CALIBRATED)
-        yield from within(self._tune(cutout.rough), CALIBRATED, TUNED)
-        tasks = yield from within(self._tasks(), TUNED, TUNED)
-        tasks = [replace(t, memo=cutout.memos[t.scene], weigh=None, on_core=True) for t in tasks]
-        canvas = Canvas(self.dataset, self._box())
-        self._work = Restoring(self.dataset, tasks, canvas, self.so_far)
-        yield from within(self._work.steps(len(tasks), self._frugal), TUNED, 1)
-        products = self._resolved(self._products(canvas.arrays(), canvas.finished))
-        return self._gather(products, canvas.finished, finished=True)
-
     def _box(self) -> Region:
         """The part of the image that the tiles cover."""
         first, last = (self.dataset.locate(*self._tiles[end]) for end in (0, -1))
@@ -327,24 +299,22 @@ class Run:
             dataset, arrays, points, known, like, self._checksum, self._common, self.inputs.used
         )
 
+    def _typical_scenes(self) -> list[Scene]:
+        """Those that set the resolution of their channels."""
+        return [self._estimates.typical(self.dataset, c) for c in self._calibrations]
+
     def _widths(self, sharp: Products) -> Widths:
-        """Each channel's typical time point sets the resolution of all; in a cutout, its own."""
-        typical = [self._estimates.typical(self.dataset, c) for c in self._calibrations]
         tuned = {channel: tuning.widths for channel, tuning in self._tunings.items()}
-        return sharp.wanted_widths(
-            list(self._cutout.memos) if self._cutout else typical, self._box(), tuned
-        )
+        return sharp.wanted_widths(self._typical_scenes(), self._box(), tuned)
 
     def _resolved(self, sharp: Products) -> Products:
         return sharp.at_resolution(self._widths(sharp), self._box())
 
+    def _shown(self, array: Any) -> Any:
+        return array
+
     def _gather(self, products: Products, tiles: Mapping[int, Record], finished: bool) -> Result:
-        arrays = products.arrays
-        if self._cutout:
-            sides = inside(self._cutout.core, self._tiles[0][1])
-            cuts = dict(zip(self.dataset.space_axes, sides, strict=True))
-            part = [cuts.get(axis, slice(None)) for axis in range(len(self.dataset.shape))]
-            arrays = {role: array[:, *part] for role, array in arrays.items()}
+        arrays = {role: self._shown(array) for role, array in products.arrays.items()}
         records = [tiles[number] for number in sorted(tiles)]
         result = gather(products, arrays, records, self._tunings, self._calibrations)
         ffts = result.ffts + self._estimates.ffts

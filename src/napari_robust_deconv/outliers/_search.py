@@ -15,11 +15,11 @@ import numpy as np
 from ..backend._filters import box_mean, despeckled, extreme, smoothed
 from ..backend._parallel import each, groups_of_planes
 from ..data._parameters import METHOD
+from ..objective._counts import Counts
+from ..objective._psf_error import USUAL_PSF_ERROR
 from ..operators._base import Operator
 from ..operators._varying import sharpest_psf
-from ._counts import Counts
 from ._passing import excesses
-from ._psf_error import USUAL_PSF_ERROR
 from ._sharpness import Sharpness, labelled
 from ._wings import add_wings
 

@@ -13,17 +13,17 @@ import numpy as np
 from scipy.interpolate import RegularGridInterpolator
 
 from ..backend._interpolation import core_offset
+from ..calibration._background import BackgroundMesh
+from ..calibration._background_fit import as_mesh, cell_medians
+from ..calibration._calibration import Calibration
+from ..calibration._camera import background_variance
+from ..calibration._spline import Surface
 from ..data._observation import Observation
 from ..data._regions import blocks, patch_shape
 from ..data._result import Progress, Steps
 from ..data._warp import Warp
 from ..operators._convolution import Blur
-from ._background import BackgroundMesh
-from ._background_fit import as_mesh, cell_medians
-from ._calibration import Calibration
-from ._camera import background_variance
 from ._light import Light, read_light
-from ._spline import Surface
 
 _BLOCK_PIXELS = 1 << 18
 _CELL_PIXELS, _MOST_CELLS = 64, 20_000

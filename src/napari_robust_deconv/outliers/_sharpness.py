@@ -15,8 +15,11 @@ about ρ times as much of it, where ρ is that ratio for the PSF itself.
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import reduce
+from typing import Any
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy import ndimage
 
 from ..backend._compiled import as_volume, bare_kernel, inlined
@@ -221,13 +224,10 @@ def _neighbour_ratios(fine: np.ndarray) -> np.ndarray:
 
 def _prominence(light: np.ndarray) -> np.ndarray:
     """The height above the lowest mean of two opposite pixels, two steps away. A slope has none."""
-    ndim = min(light.ndim, 2)
-    padded = np.pad(light, [(0, 0)] * (light.ndim - ndim) + [(2, 2)] * ndim)
-    floor = np.full_like(light, np.inf)
-    for step in 2 * STEPS[: ndim**2, -ndim:]:
-        a, b = (padded[..., *map(slice, s, s + light.shape[-ndim:])] for s in (2 + step, 2 - step))
-        np.minimum(floor, a + b, out=floor)
-    return np.asarray(light - floor / 2)
+    planes = as_volume(light)
+    moved = sliding_window_view(np.pad(planes, [(0, 0), (2, 2), (2, 2)]), planes.shape)[0]
+    sums = (moved[2 + y, 2 + x] + moved[2 - y, 2 - x] for y, x in 2 * STEPS[: light.ndim**2])
+    return np.asarray(light - reduce(np.minimum, sums).reshape(light.shape) / 2)
 
 
 def labelled(cores: np.ndarray, known: np.ndarray) -> np.ndarray:
@@ -276,7 +276,7 @@ class Sharpness:
         """The standard deviations by which a pixel is sharper than the optics allow, unfitted."""
         ndim = min(light.ndim, 2)
         # The floor is unknown at the edge and beside masked pixels, as in one colour of a mosaic.
-        inner = (..., *[slice(2, -2)] * ndim)
+        inner: Any = (..., *[slice(2, -2)] * ndim)
         clear = np.zeros_like(where)
         clear[inner] = (where & extreme(valid, np.minimum, 1, ndim))[inner]
         # A PSF that is a little too wide is furthest off along the diagonals.

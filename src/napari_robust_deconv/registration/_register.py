@@ -16,6 +16,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from ..backend._interpolation import transformed
+from ..calibration._calibration import Calibration
 from ..data._layout import FrameGrid, Layout
 from ..data._observation import Observation, Region
 from ..data._parameters import METHOD
@@ -24,7 +25,6 @@ from ..data._result import Progress, Steps
 from ..data._warnings import note, warn
 from ..data._warp import Warp, bounds, box_of, in_box, mesh
 from ..sources._stars import Stars
-from ._calibration import Calibration
 from ._comparison import LARGEST_SHIFT, Comparison, compare
 from ._light import read_light
 from ._star_patterns import NEGLIGIBLE, match_stars

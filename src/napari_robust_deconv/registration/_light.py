@@ -10,18 +10,18 @@ from scipy import ndimage
 
 from ..backend._filters import despeckled, smoothed
 from ..backend._interpolation import transformed
+from ..calibration._calibration import Calibration
+from ..calibration._camera import background_variance
 from ..data._observation import Observation, Region
 from ..data._result import finish
 from ..data._warp import Warp, box_of, in_box
 from ..objective._counts import Counts
-from ..objective._outliers import USUAL_BETA, OutlierSearch
 from ..operators._convolution import Blur
 from ..operators._resample import on_scene_grid
 from ..optics._profile import half_maximum_widths
+from ..outliers._search import USUAL_BETA, OutlierSearch
 from ..sources._fit import SourceFit
 from ..sources._stars import Stars
-from ._calibration import Calibration
-from ._camera import background_variance
 
 _MOST_LANDMARKS = 150
 

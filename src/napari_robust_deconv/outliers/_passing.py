@@ -18,8 +18,8 @@ import numpy as np
 from scipy import ndimage
 
 from ..backend._filters import extreme, smoothed
+from ..objective._counts import Counts
 from ..operators._base import Operator
-from ._counts import Counts
 
 #: The PSF's error applies to a star's own light, and to this share of its peak within two FWHM.
 _WING_SHARE = 0.15

@@ -1,0 +1,1 @@
+"""What did not pass through the optics: hits, cold pixels and passing objects."""
