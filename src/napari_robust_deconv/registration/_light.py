@@ -9,7 +9,6 @@ import numpy as np
 from scipy import ndimage
 
 from ..backend._filters import despeckled, smoothed
-from ..backend._interpolation import transformed
 from ..calibration._calibration import Calibration
 from ..calibration._camera import background_variance
 from ..data._observation import Observation, Region
@@ -77,12 +76,10 @@ class Light:
         inlier |= valid & (median > 5 * sky**0.5) & (frame < 2 * median)
         median = despeckled(np.where(inlier, frame, filled), ndim)
         level = np.maximum(median, 0)
-        # Where hits are so dense that each has another for a halo.
-        hits = abs(frame - median) > 4 * np.sqrt(sky + level) + _peakiness(psf) * level
         # A gap on a star may be its saturated core, many times brighter than the rim.
         wide = smoothed((~valid).astype(np.float32), ndim) > 0.4
         uncertainty = ~valid * (level * np.where(wide, 3, 0.3).astype(np.float32) + sky**0.5)
-        values = np.where(hits | ~inlier, median, frame)
+        values = np.where(inlier, frame, median)
         return cls(values, uncertainty, covered, sky * sparsity, sparsity, psf)
 
     def landmarks(self) -> Stars:
@@ -135,16 +132,6 @@ class Light:
         variance = (self.sky + self.photon * np.maximum(light, 0)) * sharpness + guessed**2
         median = float(np.median(light[self.covered])) if self.covered.any() else 0.0
         return Smoothed(light - median, variance, median, 1 / sharpness)
-
-
-def _peakiness(psf: np.ndarray) -> float:
-    """The most by which a star stands above its despeckled image, as a share of that."""
-    ratios, between = [], 0.5 * (np.arange(psf.ndim) >= psf.ndim - 2)
-    for star in (psf, transformed(psf, np.eye(psf.ndim), origin=between)):
-        core = star > 0.2 * star.max()
-        median = np.maximum(despeckled(star, star.ndim), 0.02 * star.max())
-        ratios.append(float((star[core] / median[core]).max()))
-    return 1.5 * max(max(ratios) - 1, 0) + 0.05
 
 
 def _counts(light: np.ndarray, valid: np.ndarray, sky: float) -> Counts:
