@@ -8,6 +8,7 @@ It prints a table, and writes to the output folder:
   arrays/        each result, mask and residuals
 
 The random sweep runs with --only sweep, and on the pictures set aside with --only aside.
+Random simulations run with --only mixed.
 Real images are read from ../shared/data. To add a case, see simulated.py, real_sky.py or
 real_cells.py in field_suite/.
 """

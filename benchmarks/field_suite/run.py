@@ -4,7 +4,7 @@ import traceback
 import warnings
 from fnmatch import fnmatch
 
-from . import frames, pairs, real_cells, real_sky, simulated, sweep
+from . import frames, mixed, pairs, real_cells, real_sky, simulated, sweep
 from .case import Unavailable
 from .measure import best_lambda, measure
 from .pictures import arranged, panels
@@ -16,12 +16,12 @@ CASES = [*simulated.CASES, *frames.CASES, *real_sky.CASES, *real_cells.CASES, *p
 def select(patterns=(), quick=False):
     """The cases whose names hold any of the patterns, in which * and ? are wild.
 
-    The sweep's many cases come only when a pattern starts with "sweep" or "aside".
+    The many random cases come only when a pattern starts with "sweep", "aside" or "mixed".
     """
-    swept = any(pattern.startswith(("sweep", "aside")) for pattern in patterns)
+    swept = any(pattern.startswith(("sweep", "aside", "mixed")) for pattern in patterns)
     return [
         case
-        for case in CASES + sweep.CASES * swept
+        for case in CASES + (sweep.CASES + mixed.CASES) * swept
         if (case.quick or not quick)
         and (not patterns or any(fnmatch(case.name, f"*{pattern}*") for pattern in patterns))
     ]

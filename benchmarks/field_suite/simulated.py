@@ -11,6 +11,7 @@ from .objects import cell, crowded, dots, filaments, galaxies, nuclei, planet, s
 from .simulation import (
     ABERRATED,
     CONFOCAL,
+    DEEP_HAZE,
     LENS,
     POOR_SEEING,
     SEEING,
@@ -70,6 +71,7 @@ add("3d-confocal-filaments-3", filaments, CONFOCAL, 3, 0.02, camera=COUNTER)
 add("3d-confocal-dots-300-hits", dots, CONFOCAL, 300, 5, hits=COSMIC_RAYS)
 add("3d-widefield-dots-100", dots, WIDEFIELD, 100, 2, quick=True)
 add("3d-widefield-nuclei-10", nuclei, WIDEFIELD, 10, 0.2)
+add("3d-widefield-nuclei-5000", nuclei, DEEP_HAZE, 5000, 40, refined=True)
 add("3d-widefield-filaments-3000", filaments, WIDEFIELD, 3000, 300, **given)
 add("3d-widefield-cell-aberrated", cell, ABERRATED, 2000, 40, assumed_optics=WIDEFIELD)
 add("psf-refined-3d-cell", cell, ABERRATED, 2000, 40, assumed_optics=WIDEFIELD, refined=True)

@@ -22,16 +22,17 @@ def _microscope(model, shape, scale=1.0, **aberration):
     return model(voxel=(0.25, 0.1, 0.1), shape=shape, **optics, **aberration)
 
 
-def _telescope(model, fwhm, size, scale=1.0, fine=1):
+def telescope(model, fwhm, size, scale=1.0, fine=1):
     return model(fwhm * scale * fine, shape=(size * fine,) * 2)
 
 
 # Optics are functions that give the PSF, `scale` times as wide as it truly is.
-SEEING = partial(_telescope, psf.moffat, 3.2, 25)
-POOR_SEEING = partial(_telescope, psf.moffat, 5.0, 35)
-UNDERSAMPLED = partial(_telescope, psf.airy, 1.5, 17)
-LENS = partial(_telescope, psf.airy, 3.4, 25)
+SEEING = partial(telescope, psf.moffat, 3.2, 25)
+POOR_SEEING = partial(telescope, psf.moffat, 5.0, 35)
+UNDERSAMPLED = partial(telescope, psf.airy, 1.5, 17)
+LENS = partial(telescope, psf.airy, 3.4, 25)
 WIDEFIELD = partial(_microscope, psf.widefield, (21, 33, 33))
+DEEP_HAZE = partial(_microscope, psf.widefield, (31, 49, 49))
 ABERRATED = partial(WIDEFIELD, sample_index=1.44, depth=3.0)
 CONFOCAL = partial(_microscope, psf.confocal, (11, 15, 15))
 

@@ -77,14 +77,23 @@ def _problem(kind, aside, rng):
     level = np.exp(rng.uniform(np.log(0.005), np.log(0.2)))
     truth = photons * (1 - 0.8 * scene / scene.max() if kind == "dark" else level + scene)
     model = MODELS[rng.integers(len(MODELS))]
-    fwhm = rng.uniform(3.5, 6.5) if kind == "shared" else rng.uniform(2.5, 5)
+    fwhm = rng.uniform(*{"shared": (3.5, 6.5), "hot": (1.5, 3)}.get(kind, (2.5, 5)))
     true = _misshapen(rng, model, fwhm) if kind == "misshapen" else model(fwhm)
     stated = model(fwhm * {"wide": 1.15, "narrow": 0.87}.get(kind, 1))
     frame = np.s_[MARGIN:-MARGIN, MARGIN:-MARGIN]
     light, truth = blur(truth, true)[frame], truth[frame]
     image = rng.poisson(light) + rng.normal(0, rng.uniform(0.5, 3), light.shape)
     image = _shared(rng, image) if kind == "shared" else image
-    return Problem(100 + 2 * image, stated, offset=100, truth=100 + 2 * truth, background=None)
+    problem = Problem(100 + 2 * image, stated, offset=100, truth=100 + 2 * truth, background=None)
+    if kind == "hot":
+        problem.clean, problem.hits, problem.has_hits = (
+            problem.image,
+            rng.random(image.shape) < 0.003,
+            True,
+        )
+        excess = np.sqrt(light + 4) * 10 ** rng.uniform(1, 2.2, image.shape)
+        problem.image = problem.clean + 2 * excess * problem.hits
+    return problem
 
 
 KINDS = {
@@ -94,6 +103,7 @@ KINDS = {
     "misshapen": "a PSF up to a fifth off in width, shape and haze",
     "shared": "noise that neighbours share",
     "dark": "a scene darker than its background",
+    "hot": "hot pixels of 10 to 160σ, and a PSF of 1.5 to 3 pixels",
 }
 CASES = [
     Case(f"{part}-{kind}-{n:02}", f"a real picture; {about}", partial(_problem, kind, aside))
