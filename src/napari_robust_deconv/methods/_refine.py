@@ -75,7 +75,8 @@ def _change_pupil(trials: Trials, psf: np.ndarray) -> Work[list[str]]:
     if not (pupil := Pupil(psf)).applies:
         return []
     changed = pupil.changing(typical(trials.within_reach(psf)))
-    # Steep rays are lost in the lens and the sample, and with them some of the haze.
+    # Steep rays are lost in the lens and the sample, and with them some of the haze. Unlike a PSF
+    # that is too narrow, too small an aperture fits worse, so faint structure is evidence too.
     series = (changed(0, share) for share in _APERTURES)
     steps = yield from trials.follow(lambda _: next(series), len(_APERTURES))
     aperture = _APERTURES[len(steps) - 1] if steps and (yield from trials.adopts(steps[-1])) else 1
@@ -118,7 +119,9 @@ def _narrow(trials: Trials) -> Work[bool]:
     start = trials.best.psf
     shrink = np.zeros((start.ndim,) * 2)
 
-    def narrower(trial: Trial) -> Psf:
+    def narrower(trial: Trial) -> Psf | None:
+        if not trial.is_structured:
+            return None
         shrink[...] += _NARROWING * _too_wide(trials, trial)
         return _shrunk(start, shrink)
 

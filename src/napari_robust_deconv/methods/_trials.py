@@ -43,9 +43,9 @@ _LAM, _STEPS = 0.004, 20
 #: Residuals with less structure than this are noise; a fit takes some of the noise's away.
 _STRUCTURED = 0.8
 #: The structure must fall to this share for each step, and to this one for a change to be kept.
-_STEP_GAIN, _GAIN = 0.92, 0.8
+_STEP_GAIN, _GAIN = 0.92, 0.85
 #: And by at least this much: in an image without noise, any share of nothing may be gained.
-_LEAST_GAIN = 0.1
+_LEAST_GAIN = 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,11 +122,11 @@ class Trials:
         self._likelihood.w = self._outliers.after_fit(self.best.m)
         self.best = yield from self.fit(self.best.psf, self.best, 2)
 
-    def follow(self, successor: Callable[[Trial], Psf], most: int) -> Work[list[Trial]]:
-        """Go from PSF to PSF for as long as there is structure to remove, and each removes some."""
+    def follow(self, successor: Callable[[Trial], Psf | None], most: int) -> Work[list[Trial]]:
+        """Go from PSF to PSF for as long as there is a successor, and each removes structure."""
         path = [self.best]
-        while len(path) <= most and path[-1].is_structured:
-            trial = yield from self.fit(successor(path[-1]), path[-1], 2)
+        while len(path) <= most and (psf := successor(path[-1])) is not None:
+            trial = yield from self.fit(psf, path[-1], 2)
             if trial.structure > _STEP_GAIN * path[-1].structure:
                 break
             path.append(trial)
