@@ -50,6 +50,11 @@ def test_a_smaller_aperture_is_not_taken_for_aberration():
     assert change.startswith(("cut to 75% of its aperture:", "cut to 80% of its aperture:"))
 
 
+def test_a_smaller_aperture_is_found_where_the_residuals_look_like_noise():
+    change = change_by_refining(stack(objects.cell, 1.1, 600, 2).image, widefield(1.3))
+    assert change.startswith(("cut to 85% of its aperture:", "cut to 90% of its aperture:"))
+
+
 @pytest.mark.parametrize(("fwhm", "factor"), [(1.5, 4), (2.2, 2.5)])
 def test_hot_pixels_on_nuclei_do_not_become_dots(fwhm, factor):
     rng, optics = np.random.default_rng(5), lambda scale=1: psf.airy(fwhm, shape=21)

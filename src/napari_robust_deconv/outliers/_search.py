@@ -74,6 +74,7 @@ class OutlierSearch:
             light = data[at] - base
             around = np.maximum(despeckled(light, ndim, BROAD), 0) + base
             excess = (data[at] - around) * valid
+            # A diffraction ring is sharp and has no halo, but is faint beside its star.
             brightest = extreme(excess, np.maximum, self._radius + 1, ndim)
             excess[(excess > 0) & (excess < METHOD.airy_ring * brightest)] = 0
             self._haloless[at] = self._lacks_halo(at, light, around, excess)
@@ -83,15 +84,13 @@ class OutlierSearch:
 
     def _spikes(self, at: Planes, light: np.ndarray, excess: np.ndarray) -> np.ndarray:
         """Hits on bright structure, which passes for their halo. Only the pilot leaves them out."""
-        ndim, valid = self._ndim, self.counts.valid[at]
-        variance, fine = (
-            np.maximum(light, 0) + self.counts.base[at],
-            light - despeckled(light, ndim),
-        )
+        counts, ndim = self.counts[at], self._ndim
+        valid, fine = counts.valid, light - despeckled(light, ndim)
+        variance = np.maximum(light, 0) + counts.base
         variance *= local_scatter(fine * valid / np.sqrt(variance), valid, ndim)
         # The foot of a star falls steeply too.
         tops = excess > max(_CORES) * extreme(excess, np.maximum, 1, ndim)
-        tops &= excess > self._least_z * np.sqrt(variance)
+        tops &= (excess > self._least_z * np.sqrt(variance)) & ~counts.trusted
         sharpness = self._sharpness[at[0]].of_data(light, variance, valid, tops)
         return np.asarray(sharpness > METHOD.spike * self.beta / USUAL_BETA)
 

@@ -8,8 +8,8 @@ into the ring R round it:
 κ is the least such ratio that a point source gives, wherever it lies in C. Blends, galaxies and
 filaments are sums of points, so they meet the bound however poorly they are fitted.
 
-A pixel is a lone spike. What a fit leaves of real light is as wide as the PSF, so a neighbour holds
-about ρ times as much of it, where ρ is that ratio for the PSF itself.
+A pixel is a lone spike. Real light, and what a fit leaves of it, is as wide as the PSF, so a
+neighbour holds about ρ times as much of it, where ρ is that ratio for the PSF itself.
 """
 
 from __future__ import annotations
