@@ -89,7 +89,7 @@ def find_lines(
     stripes: list[tuple[Box, np.ndarray]] = []
     for lattice, kernel in lattices(valid, psf) if values.ndim > 1 else ():
         sides = [range(n)[part] for n, part in zip(values.shape, lattice, strict=True)][-2:]
-        sharpness = [least_sharpness(k) for k in (kernel, kernel.swapaxes(-1, -2))]
+        sharpness = least_sharpness(kernel)
         for index in np.ndindex(values.shape[:-2]):
             depth = tuple(range(z, z + 1) for z in index)
             plane = np.where(valid[lattice][index], values[lattice][index], np.nan).astype(float)

@@ -26,10 +26,10 @@ _HARMLESS = 0.15
 _MOST_TRIES = 200
 
 
-def least_sharpness(psf: np.ndarray) -> float:
-    """A line down the columns that has this `_sharpness` has not passed through `psf`."""
-    line = np.pad(marginals(psf)[-1], 3)
-    return float(np.clip(1.2 * _sharpness(line), 2.2, 3.0))
+def least_sharpness(psf: np.ndarray) -> list[float]:
+    """A column, and a row, that has this `_sharpness` has not passed through `psf`."""
+    lines = (np.pad(line, 3) for line in marginals(psf)[:-3:-1])
+    return [float(np.clip(1.2 * _sharpness(line), 2.2, 3.0)) for line in lines]
 
 
 def _sharpness(profile: np.ndarray) -> np.ndarray:

@@ -77,26 +77,36 @@ class OutlierSearch:
             # A diffraction ring is sharp and has no halo, but is faint beside its star.
             brightest = extreme(excess, np.maximum, self._radius + 1, ndim)
             excess[(excess > 0) & (excess < METHOD.airy_ring * brightest)] = 0
-            self._haloless[at] = self._lacks_halo(at, light, around, excess)
-            return self._plane_weights(at, around, None, spikes=self._spikes(at, light, excess))
+            peak = extreme(excess, np.maximum, 1, ndim)
+            self._haloless[at] = self._lacks_halo(at, light, around, excess, peak)
+            spikes = self._spikes(at, light, excess, peak)
+            return self._plane_weights(at, around, None, spikes=spikes)
 
         return self._trusting(self._gathered(weights))
 
-    def _spikes(self, at: Planes, light: np.ndarray, excess: np.ndarray) -> np.ndarray:
+    def _spikes(
+        self, at: Planes, light: np.ndarray, excess: np.ndarray, peak: np.ndarray
+    ) -> np.ndarray:
         """Hits on bright structure, which passes for their halo. Only the pilot leaves them out."""
         counts, ndim = self.counts[at], self._ndim
         valid, fine = counts.valid, light - despeckled(light, ndim)
         variance = np.maximum(light, 0) + counts.base
         variance *= local_scatter(fine * valid / np.sqrt(variance), valid, ndim)
         # The foot of a star falls steeply too.
-        tops = excess > max(_CORES) * extreme(excess, np.maximum, 1, ndim)
+        tops = excess > max(_CORES) * peak
         tops &= (excess > self._least_z * np.sqrt(variance)) & ~counts.trusted
         sharpness = self._sharpness[at[0]].of_data(light, variance, valid, tops)
         return np.asarray(sharpness > METHOD.spike * self.beta / USUAL_BETA)
 
     def _lacks_halo(
-        self, at: Planes, light: np.ndarray, around: np.ndarray, excess: np.ndarray
+        self,
+        at: Planes,
+        light: np.ndarray,
+        around: np.ndarray,
+        excess: np.ndarray,
+        peak: np.ndarray,
     ) -> np.ndarray:
+        """`peak` is the highest `excess` among each pixel and its neighbours."""
         ndim, valid, base = self._ndim, self.counts.valid[at], self.counts.base[at]
         scatter = local_scatter(excess / np.sqrt(around), valid, ndim)
         bright = excess > self._least_z * np.sqrt(_tail_variance(around, excess, scatter))
@@ -105,7 +115,6 @@ class OutlierSearch:
         floor = np.maximum(darkest, 0)
         variance = scatter * (np.maximum(light, floor) + base)
         known = valid & ~self.counts.saturated[at]
-        peak = extreme(excess, np.maximum, 1, ndim)
 
         failed, tests = np.zeros(bright.shape, np.uint8), (_HALO_AMONG_HITS, _USUAL_HALO)
         for level in _CORES:

@@ -41,7 +41,7 @@ def match_backgrounds(observation: Observation, calibration: Calibration) -> Ste
     """Move estimated backgrounds so that all frames agree with the middling one."""
     noise, layout, grids = calibration.noise, calibration.layout, observation.frame_grids
     space = grids[0].shape if layout else tuple(np.min([g.shape for g in grids], axis=0).tolist())
-    if len(noise) == 1 or any(n.source["background"] != "estimated" for n in noise):
+    if any(n.source["background"] != "estimated" for n in noise):
         return calibration
     # From the first frame's image units to each frame's.
     psfs = [p * noise[0].gain / n.gain for p, n in zip(calibration.scene_psfs, noise, strict=True)]
