@@ -36,6 +36,6 @@ for name in "${names[@]}"; do
     cmp -s pyproject.toml ".venv/installed-$name" && continue
     echo "Installing the project into .venv"
     [[ -x .venv/bin/pip ]] || "$python" -m venv .venv
-    .venv/bin/pip install --quiet --disable-pip-version-check --no-compile -e ".[$extras]"
+    .venv/bin/pip install --quiet --disable-pip-version-check -e ".[$extras]"
     for name in "${names[@]}"; do cp pyproject.toml ".venv/installed-$name"; done
 done

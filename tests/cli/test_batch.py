@@ -1,5 +1,6 @@
 """Many inputs: several at once, and what a series takes over from its first image."""
 
+import os
 import subprocess
 import sys
 
@@ -25,13 +26,18 @@ def night(folder, gains):
     return [*files, "--psf", "auto", "--sources", str(folder / "stars.csv")]
 
 
-def test_inputs_side_by_side_give_what_they_do_in_turn_even_from_an_unguarded_script(tmp_path):
+@pytest.mark.parametrize("threaded", [False, True], ids=["forked", "started afresh"])
+def test_inputs_side_by_side_give_what_they_do_in_turn_even_from_an_unguarded_script(
+    tmp_path, threaded
+):
     words = night(tmp_path, [1] * 8)
     (tmp_path / "5.fits").write_text("no image")
     script = tmp_path / "script.py"
     script.write_text(
-        "import sys\nfrom napari_robust_deconv.cli import main\n"
-        "print('started', flush=True)\nsys.exit(main(sys.argv[1:]))"
+        "import os, sys, threading\nfrom napari_robust_deconv.cli import main\n"
+        "os.register_at_fork(after_in_child=lambda: print('forked', flush=True))\n"
+        + "threading.Thread(target=threading.Event().wait, daemon=True).start()\n" * threaded
+        + "print('started', flush=True)\nsys.exit(main(sys.argv[1:]))"
     )
 
     def to(name):
@@ -41,6 +47,7 @@ def test_inputs_side_by_side_give_what_they_do_in_turn_even_from_an_unguarded_sc
     assert run.returncode == main([*to("b"), "--max-memory", "2GB", "-q"]) == 1
     assert run.stdout.count("started") == run.stderr.count("error") == 1
     assert "5.fits" in run.stderr
+    assert ("forked" in run.stdout) == (os.cpu_count() > 1 and not threaded)
     titles = [line.split(" -> ")[0] for line in run.stdout.splitlines() if " -> " in line]
     assert titles == words[:5] + words[6:8]
     a, b = (Table.read(tmp_path / f"{name}.csv") for name in "ab")

@@ -11,14 +11,21 @@ import os
 import sys
 from collections import deque
 from collections.abc import Iterator
-from concurrent.futures import BrokenExecutor, Future, ThreadPoolExecutor
+from concurrent.futures import (
+    BrokenExecutor,
+    Executor,
+    Future,
+    ProcessPoolExecutor,
+    ThreadPoolExecutor,
+)
 from contextlib import ExitStack, redirect_stderr, redirect_stdout, suppress
 from dataclasses import replace
+from multiprocessing import get_context
 from pathlib import Path
-from typing import Any
 
 from threadpoolctl import threadpool_limits
 
+from ..pipeline._run import ready_to_fork, share_cores
 from ._console import writable
 from ._job import Jobs, Outcome
 
@@ -40,18 +47,16 @@ def run_all(jobs: Jobs, todo: list[Job]) -> list[Outcome]:
     with threadpool_limits(1, "blas"), ExitStack() as stack:
         gc.freeze()  # or each collection searches all the libraries' objects
         stack.callback(gc.unfreeze)
-        # One helper starts during the first job, which shows how many there is room for.
-        helpers = [stack.enter_context(_helper(jobs))] if most > 1 else []
-        first = jobs.run(*todo[0])
+        first = jobs.run(*todo[0])  # It shows how many there is room for.
         jobs = replace(jobs, carried=first.carried)
         if (count := min(most, first.at_once)) < 2:
             return [first, *(jobs.run(*job) for job in todo[1:])]
-        helpers += [stack.enter_context(_helper(jobs)) for _ in range(count - 2)]
-        return [first, *_shared(jobs, todo[1:], helpers)]
+        helpers = stack.enter_context(_processes(count - 1))
+        return [first, *_shared(jobs, todo[1:], helpers, count - 1)]
 
 
-def _shared(jobs: Jobs, todo: list[Job], helpers: list[Any]) -> Iterator[Outcome]:
-    """This process and each of the `helpers` take the next job when they are free."""
+def _shared(jobs: Jobs, todo: list[Job], helpers: Executor, count: int) -> Iterator[Outcome]:
+    """This process and so many `helpers` take the next job when they are free."""
     reports = deque(Future[Report]() for _ in todo)
     waiting = deque(zip(todo, reports, strict=True))
 
@@ -60,10 +65,10 @@ def _shared(jobs: Jobs, todo: list[Job], helpers: list[Any]) -> Iterator[Outcome
             return waiting.popleft()
         return None
 
-    def feed(helper: Any) -> None:
+    def feed() -> None:
         for job, report in iter(take, None):
             try:
-                report.set_result(helper.submit(_report, jobs, job).result())
+                report.set_result(helpers.submit(_report, jobs, job, count + 1).result())
             except BrokenExecutor:  # killed, as for want of memory
                 cause = "the process that was restoring it has ended; try --max-memory"
                 said = f"robust-deconv: error: {', '.join(job[0])}: {cause}\n"
@@ -73,29 +78,34 @@ def _shared(jobs: Jobs, todo: list[Job], helpers: list[Any]) -> Iterator[Outcome
                 report.set_exception(error)
                 return
 
-    with ThreadPoolExecutor(len(helpers)) as feeders:
+    with ThreadPoolExecutor(count) as feeders:
         try:
-            for helper in helpers:
-                feeders.submit(feed, helper)
+            for _ in range(count):
+                feeders.submit(feed)
             for job, report in iter(take, None):
-                report.set_result(_report(jobs, job))
+                report.set_result(_report(jobs, job, count + 1))
                 while reports and reports[0].done():
                     yield _printed(reports.popleft().result())
             yield from (_printed(report.result()) for report in reports)
         finally:
             waiting.clear()
+            share_cores(lambda: 1)
 
 
-def _helper(jobs: Jobs) -> Any:
-    """Unlike Python's own, such a process does not run its caller's script again."""
+def _processes(count: int) -> Executor:
+    """A fork has all that is loaded, at once. Neither kind runs its caller's script again."""
+    if ready_to_fork():
+        forks = ProcessPoolExecutor(count, get_context("fork"))
+        forks.submit(int)  # This makes them, before we have threads again.
+        return forks
     import loky
 
-    helper = loky.ProcessPoolExecutor(1, env=_ONE_THREAD)
-    helper.submit(jobs.get_ready)
-    return helper
+    fresh: Executor = loky.ProcessPoolExecutor(count, env=_ONE_THREAD)
+    return fresh
 
 
-def _report(jobs: Jobs, job: Job) -> Report:
+def _report(jobs: Jobs, job: Job, processes: int) -> Report:
+    share_cores(lambda: processes)
     with redirect_stdout(io.StringIO()) as plain, redirect_stderr(io.StringIO()) as warned:
         return jobs.run(*job), plain.getvalue(), warned.getvalue()
 

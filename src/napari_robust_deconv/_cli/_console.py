@@ -10,7 +10,7 @@ import unicodedata
 import warnings
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
-from typing import cast
+from typing import Any, cast
 
 from ..data._result import Progress, Steps, T, finish, mapped
 from ..data._warnings import DeconvolutionWarning, Note
@@ -107,15 +107,16 @@ class Console:
 
     def doing(self, stage: str) -> AbstractContextManager[object]:
         """Name work whose length is not known, while it lasts."""
+        return cast(AbstractContextManager[object], self._bar(desc=stage, bar_format="{desc}..."))
+
+    def _bar(self, **how: Any) -> Any:
         from tqdm import tqdm
 
-        bar = tqdm(desc=stage, bar_format="{desc}...", leave=False, disable=self._unwatched)
-        return cast(AbstractContextManager[object], bar)
+        tqdm.monitor_interval = 0  # Its thread would keep a batch from forking.
+        return tqdm(leave=False, disable=self._unwatched, **how)
 
     def follow(self, steps: Steps[T]) -> T:
         """Run stepped work to its end, with a bar if a person is watching."""
-        from tqdm import tqdm
-
         layout = "{percentage:3.0f}%|{bar:24}| {elapsed} {desc}"
 
         def show(step: Progress) -> None:
@@ -125,7 +126,7 @@ class Console:
                 bar.clear()
                 self._show_warnings()
 
-        with tqdm(total=1.0, bar_format=layout, leave=False, disable=self._unwatched) as bar:
+        with self._bar(total=1.0, bar_format=layout) as bar:
             bar.miniters, bar.dynamic_miniters = 0, False
             return finish(mapped(steps, show))
 

@@ -15,7 +15,7 @@ from ..io._atomic import check_destination
 from ..pipeline._extras import EXTRAS
 from ..pipeline._following import Reference, carried
 from ..pipeline._picture import save_picture
-from ..pipeline._request import prepare, reference
+from ..pipeline._request import Inputs, prepare, reference
 from ..pipeline._save import Destination, restore_to_file
 from ..pipeline._wcs import celestial_wcs
 from ._console import Console, complain
@@ -52,18 +52,13 @@ class Jobs:
     #: Tells a process that this command's first scene is the one that it has read.
     key: uuid.UUID = field(default_factory=uuid.uuid4)
 
-    @property
-    def reference(self) -> Reference:
+    def reference(self, inputs: Inputs | None = None) -> Reference:
+        """The first scene, which is read again unless this process has had its `inputs`."""
         if self.key not in _references:
             _references.clear()
             request = partial(read_request, self.first, self.settings, self.options, None)
-            _references[self.key] = reference(request)
+            _references[self.key] = reference(request, inputs)
         return _references[self.key]
-
-    def get_ready(self) -> None:
-        """Do in a new process what its first job would have to."""
-        if self.options.sources:
-            _ = self.reference.series
 
     def run(self, names: list[str], output: Path) -> Outcome:
         """Restore the scene whose frames are `names`, or say why that fails."""
@@ -91,9 +86,11 @@ def _run(jobs: Jobs, names: list[str], output: Path) -> Outcome:
             "ra" not in request.positions or celestial_wcs(request.frames[0]) is None
         )
         if follows and names != jobs.first:
-            request = replace(request, first=jobs.reference)
+            request = replace(request, first=jobs.reference())
         with console.doing("Finding the PSF"):
             inputs = prepare(request)
+        if follows and names == jobs.first:
+            jobs.reference(inputs)
         run = console.follow(restore_to_file(inputs, to, own_process=True, **limits))
         if arguments.picture:
             save_picture(

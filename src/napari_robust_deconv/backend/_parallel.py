@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import sys
 import threading
 from collections import deque
 from collections.abc import Callable, Generator, Sequence
@@ -23,7 +24,7 @@ _SHARED_FROM, _PAIRED_FROM = 1 << 19, 1 << 15
 #: Element-wise passes take this many elements at a time, so that they stay in cache.
 _PIECE = 3 << 17
 _GROUP = 3 << 17
-_MOST_THREADS = 8
+_MOST_THREADS, _NAME = 8, "robust-deconv-fit"
 
 _local = threading.local()
 
@@ -48,7 +49,16 @@ def _threads(elements: int) -> int:
 @cache
 def _pool(process: int) -> ThreadPoolExecutor:
     """A forked `process` has none of its parent's threads."""
-    return ThreadPoolExecutor(_MOST_THREADS, "robust-deconv")
+    return ThreadPoolExecutor(_MOST_THREADS, _NAME)
+
+
+def ready_to_fork() -> bool:
+    """End our idle threads, unless the process has others: a fork would lack those, and hang."""
+    others = [thread for thread in threading.enumerate() if not thread.name.startswith(_NAME)]
+    if alone := sys.platform == "linux" and others == [threading.current_thread()]:
+        _pool(os.getpid()).shutdown()
+        _pool.cache_clear()
+    return alone
 
 
 def each(work: Callable[[Any], T], parts: Sequence[Any], elements: int) -> list[T]:

@@ -14,14 +14,10 @@ from ._image_file import FileError
 
 def check_destination(path: Path, inputs: Iterable[Path], overwrite: bool) -> None:
     """Refuse an output that would harm an input, replace a file unasked, or fail in the end."""
-    target = path.resolve()
-    for source in inputs:
-        same = path.exists() and source.exists() and path.samefile(source)
-        if (
-            same
-            or target.is_relative_to(source.resolve())
-            or source.resolve().is_relative_to(target)
-        ):
+    target, exists = path.resolve(), path.exists()
+    for source in map(Path.resolve, inputs):
+        same = exists and source.exists() and path.samefile(source)
+        if same or target.is_relative_to(source) or source.is_relative_to(target):
             raise FileError(path, "this would overwrite an input; choose another name")
     if os.path.lexists(path) and not overwrite:
         raise FileError(path, "the file already exists; choose another name, or use --overwrite")

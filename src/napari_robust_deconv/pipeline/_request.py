@@ -220,11 +220,11 @@ class Inputs:
         )
 
 
-def reference(request: Callable[[], Request]) -> Reference:
+def reference(request: Callable[[], Request], prepared: Inputs | None = None) -> Reference:
     """The first of several images, for the requests that follow its positions."""
 
     def read() -> tuple[DataSet, Any]:
-        inputs = prepare(request())
+        inputs = prepared or prepare(request())
         return inputs.dataset(), celestial_wcs(inputs.frames[0])
 
     return Reference(read)

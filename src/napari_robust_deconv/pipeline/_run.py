@@ -12,6 +12,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from ..backend._parallel import ready_to_fork, share_cores
 from ..calibration._calibration import Calibration
 from ..data._dataset import Scene
 from ..data._observation import Region
@@ -22,7 +23,7 @@ from ..data._varying_psf import fingerprint
 from ..data._warnings import collected, warn
 from ..methods._tuning import Tuning
 from ..optics._check import prepare_psf
-from ..tiling._allocator import release_freed_memory
+from ..tiling._allocator import keep_freed_memory, release_freed_memory
 from ..tiling._canvas import Canvas, Record
 from ..tiling._cluster import cluster_client, thread_memory
 from ..tiling._memory import ResultTooLarge, format_size, parse_size
@@ -49,7 +50,16 @@ if TYPE_CHECKING:
     from ..io.zarr._write import ZarrOutput
     from ..tiling._store import Store
 
-__all__ = ["Evidence", "Plan", "ResultTooLarge", "Run", "format_size", "parse_size"]
+__all__ = [
+    "Evidence",
+    "Plan",
+    "ResultTooLarge",
+    "Run",
+    "format_size",
+    "parse_size",
+    "ready_to_fork",
+    "share_cores",
+]
 
 #: Where each phase ends, as a share of the run.
 READ, CALIBRATED, TUNED, RESTORED = 0.01, 0.05, 0.15, 0.97
@@ -79,6 +89,8 @@ class Run:
         budget = None if max_memory is None else parse_size(max_memory)
         self._limits = Limits(budget, output is not None, own_process)
         self._frugal = budget is not None
+        if own_process and budget is None:
+            keep_freed_memory()
         self._output = None if output is None else _zarr_output(output, inputs, overwrite)
         self.inputs = inputs
         self.dataset = dataset = inputs.dataset()

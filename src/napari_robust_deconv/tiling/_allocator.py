@@ -22,6 +22,14 @@ def release_freed_memory() -> None:
         trim(0)
 
 
+def keep_freed_memory() -> None:
+    """Have glibc keep up to 60 MB that is freed, so that small fits get no fresh pages to clear.
+
+    It raises its thresholds to twice the largest block that it has seen freed.
+    """
+    bytes(30 << 20)
+
+
 @contextmanager
 def reusing_freed_memory() -> Iterator[None]:
     """Within this, glibc reuses the arrays that a fit frees.
