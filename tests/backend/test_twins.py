@@ -61,6 +61,7 @@ def test_the_sparse_product(monkeypatch, width):
 def test_the_stamps(monkeypatch, depth, squared):
     deep = np.array([depth > 1, 1, 1])
     origins, moves = RNG.uniform(-2, 4, (3, 3)) * deep, np.array([[1], [0], [2]]) * deep
+    origins[0, 1:] = 1e-12, 1 - 1e-12  # all but on a sample
     out = np.zeros((3, 2, depth, 6, 7), np.float32)
     arguments = noise(3, depth, 9, 11), origins, squared, moves, noise(3, 2, 3), out, 0, 3
     assert_twins_agree(monkeypatch, draw, *arguments)

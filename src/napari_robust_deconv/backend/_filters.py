@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import lru_cache, partial
 from math import prod
 
 import numpy as np
@@ -42,11 +42,16 @@ def _slide(
             add_line(out[row].reshape(n), taps[t], line[t:])
 
 
+@lru_cache(maxsize=64)
+def _padded_index(length: int, reach: int, mirror: bool) -> np.ndarray:
+    index = np.arange(length)
+    return np.pad(index, reach, "symmetric") if mirror else np.pad(index + 1, reach) - 1
+
+
 def correlated(array: np.ndarray, taps: np.ndarray, axis: int, mirror: bool = True) -> np.ndarray:
     """With an odd number of `taps`. Beyond the edges lies the array's mirror image, or zeros."""
     array, taps, axis = plain(array), plain(taps), axis % array.ndim
-    index, reach = np.arange(array.shape[axis]), len(taps) // 2
-    index = np.pad(index, reach, "symmetric") if mirror else np.pad(index + 1, reach) - 1
+    index = _padded_index(array.shape[axis], len(taps) // 2, mirror)
     out, shape = np.zeros_like(array), (-1, array.shape[axis], prod(array.shape[axis + 1 :]))
     source, target = array.reshape(shape), out.reshape(shape)
 
@@ -130,7 +135,7 @@ def extreme(array: np.ndarray, pick: np.ufunc, radius: ArrayLike, ndim: int) -> 
     def picked(out: np.ndarray, a: np.ndarray, b: np.ndarray, c: np.ndarray) -> None:
         pick(pick(a, c, out=out), b, out=out)
 
-    for axis, goal in enumerate(np.broadcast_to(radius, ndim), array.ndim - ndim):
+    for axis, goal in enumerate(np.full(ndim, radius).tolist(), array.ndim - ndim):
         covered, n = 0, array.shape[axis]
         while covered < min(goal, n - 1):
             reach = int(min(covered + 1, goal - covered, n // 2))

@@ -190,7 +190,7 @@ class FrameCalibrator:
             patches.append(self._read(region))
             yield Progress("Measuring the noise", 0.2)
         if self.frame.variance is None:
-            self.curve = measure_noise(patches, self.psf)
+            self.curve = measure_noise(patches, self.psf, judge_psf=self.settings.method == "auto")
             camera, kept = settle_camera(self.curve, stated, self.keywords)
             self.stated |= {name: stated[name] for name in kept}
             if carried and "gain" not in kept:  # another camera, to be measured in full

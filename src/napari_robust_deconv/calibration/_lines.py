@@ -166,7 +166,7 @@ def column_offsets(plane: np.ndarray, spread: np.ndarray, sharpness: float) -> n
     shared, power = products.min(), np.median(np.diag(products))
     if shared < power * np.tanh(4 / np.sqrt(thirds.shape[1] / 2)):
         return None
-    noise = np.median(spread[np.isfinite(plane)])
+    noise = quantile(spread[np.isfinite(plane)])
     if shared <= 20 * (_HARMLESS * noise) ** 2:
         return None
     # Each step is measured where the scene is flattest.

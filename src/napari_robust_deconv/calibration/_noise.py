@@ -41,6 +41,7 @@ def measure_noise(
     patches: Sequence[tuple[np.ndarray, np.ndarray]],
     psf: np.ndarray,
     relative: Sequence[np.ndarray] = (),
+    judge_psf: bool = True,
 ) -> NoiseCurve:
     """The noise curve of (values, valid) patches of one frame, which `psf` has blurred.
 
@@ -112,7 +113,7 @@ def measure_noise(
                 slope, _, error = curve.fit()
                 if slope > 2 * error:
                     break
-    width = 1.0 if shared else Spectra(mended, psf, _WIDE_BLOCK).width()
+    width = Spectra(mended, psf, _WIDE_BLOCK).width() if judge_psf and not shared else 1.0
     curve = replace(curve, psf_width=width, sharpened=spectra.is_sharpened())
     return curve.with_shared(shared, shared_along_z(mended))
 

@@ -132,7 +132,7 @@ class NoiseCurve:
         expected, trust, standard_error = np.maximum(y, least), np.ones_like(y), np.inf
         for _ in range(8):
             weight = trust / np.square(expected / y.max() * errors)
-            mean_x, mean_y = np.average(x, weights=weight), np.average(y, weights=weight)
+            mean_x, mean_y = x @ weight / weight.sum(), y @ weight / weight.sum()
             spread = float(np.sum(weight * (x - mean_x) ** 2))
             fitted = slope or 0.0
             if slope is None and spread > 0:

@@ -97,7 +97,7 @@ class Points(Rows):
             count = (len(points), light.shape[1] * pixels.shape[1])
             light = (light[..., None] * shares[:, None]).reshape(count)
             index = (index[..., None] * length + pixels[:, None]).reshape(count)
-        np.add.at(image.reshape(-1), index, light)
+        np.add.at(image.reshape(-1), index.ravel(), light.ravel().astype(np.float32))
         return image
 
 

@@ -12,7 +12,7 @@ SD_PER_MAD = 1.4826
 
 def quantile(values: np.ndarray, share: float = 0.5, axis: int | None = None) -> Any:
     """As `np.quantile` of numbers that are not NaN, in a fraction of its time."""
-    ordered = np.moveaxis(np.sort(values, axis), axis or 0, 0)
+    ordered = np.rollaxis(np.sort(values, axis), axis or 0)
     below, part = divmod(share * (len(ordered) - 1), 1)
     low = ordered[int(below)]
     return low + part * (ordered[int(below) + 1] - low) if part else low

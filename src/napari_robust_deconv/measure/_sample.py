@@ -20,6 +20,8 @@ _CLUTTERED = 0.005  # the background's unevenness, as a share of a source's heig
 #: The most sources to stack, and the least signal-to-noise ratio of one, as a share of the best.
 _MOST_SOURCES, _FAINTEST = 20, 0.03
 _MOST_STAMP_PIXELS = 2**22
+#: So many sources show how the PSF changes over a small field. A larger one gets more.
+_FEWEST_TO_VARY, _PIXELS_A_SOURCE = 30, 5000
 _ALTERNATIVES = (
     "Mark sources yourself (points), measure from another image taken with the same optics, "
     "load a PSF file, or use a model such as gaussian:FWHM, moffat:FWHM or widefield."
@@ -84,7 +86,7 @@ class Sample:
         most = max(_MOST_STAMP_PIXELS // math.prod(2 * h + 1 for h in half), 6)
         stacked = spots[spots.snr > _FAINTEST * spots.snr[0]][: min(most, _MOST_SOURCES)]
         stack = yield from stack_sources(field, stacked, half)
-        spots = spots[: 2 * most]
+        spots = spots[: min(2 * most, max(_FEWEST_TO_VARY, field.light.size // _PIXELS_A_SOURCE))]
         return cls(spots, rejected, stack, Cutouts(field, spots, _typical_widths(spots)), extent)
 
     def best_fit(self) -> Generator[None, None, tuple[ShapeFit, np.ndarray]]:

@@ -159,9 +159,11 @@ def fit_shape(
         floor = 0 if round_ else np.sqrt(unevenness)[:, None] / error
         weights = cutouts.weights(residual, np.abs(model) + floor, error)
         scale = flux[:, None, None]
-        design = np.hstack([model[:, None], moves * scale, cosines, changes[:, :size] * scale])
-        weighted = design * weights[:, None]
-        normal, pull = weighted @ design.swapaxes(1, 2), weighted @ residual[:, :, None]
+        rows = model[:, None], moves * scale, cosines, changes[:, :size] * scale, residual[:, None]
+        design = np.hstack(rows, dtype=np.float32)
+        design *= np.sqrt(weights[:, None], dtype=np.float32)
+        gram = (design @ design.swapaxes(1, 2)).astype(float)
+        normal, pull = gram[:, :-1, :-1], gram[:, :-1, -1:]
         precision = 1 / (unevenness[:, None] * cutouts.spectrum)
         normal[:, range(1 + ndim), range(1 + ndim)] += 1
         normal[:, range(1 + ndim, own), range(1 + ndim, own)] += precision

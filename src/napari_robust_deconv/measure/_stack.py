@@ -14,6 +14,7 @@ import numpy as np
 
 from ..backend._filters import blurred, despeckled, extreme, smoothed
 from ..backend._interpolation import Profile, interpolated
+from ..data._robust import quantile_of
 from ..optics._grid import pixel_offsets
 from ..optics._spot import axis_widths
 from ..sources._spots import Spots
@@ -27,7 +28,7 @@ UNDERSAMPLED = 2.0
 #: The share by which a source may differ from the others, once the PSF is roughly known.
 _ALIKE = 0.05
 #: The rounds end when less than this share of the light moves.
-_ROUNDS, _SETTLED = 10, 0.005
+_ROUNDS, _SETTLED = 10, 0.01
 #: No source shows the PSF better than this share.
 _LEAST_ERROR = 0.015
 #: In standard deviations: a pixel, or a patch, that is this far from the others' is an outlier.
@@ -61,6 +62,7 @@ def stack_sources(field: Field, spots: Spots, half: Sequence[int]) -> Generator[
     # A lone bead is compared with itself, turned, and no real one is round.
     slack = 6 if len(half) == 3 and len(spots) < FEWEST_TO_STACK else 1
     aliased, last = stamps.widths[-2:].min() < UNDERSAMPLED, detail
+    choosing = 2  # the next round that chooses the kind of smooth spot
     for round_ in range(_ROUNDS):
         yield
         error = _ALIKE * max(4 - round_, slack)
@@ -71,7 +73,8 @@ def stack_sources(field: Field, spots: Spots, half: Sequence[int]) -> Generator[
         uneven = (correction - np.rot90(correction, 1, (-2, -1))) / 2**0.5
         weight /= clumping(uneven, weight, stamps.widths[-1], radius > half[-1] / 2)
         samples = stamps.samples if aliased else None
-        smooth, centre, sky = fit_smooth(stack, weight, smooth, round_ in (2, 5), samples)
+        smooth, centre, sky, close = fit_smooth(stack, weight, smooth, round_ == choosing, samples)
+        choosing = 5 if close else choosing
         model = smooth(offsets - centre[:, None]).reshape(shape)
         detail = significant_rings(stack - sky - model, weight)
         if len(spots) >= FEWEST_TO_STACK or len(half) == 3:
@@ -80,7 +83,7 @@ def stack_sources(field: Field, spots: Spots, half: Sequence[int]) -> Generator[
         detail = shifted((detail * stamps.fade)[None], -centre[None])[0]
         stamps.shifts += centre
         change, last = model + detail - last, model + detail
-        if round_ > 2 and np.abs(change).sum() < _SETTLED * last.sum():
+        if round_ > choosing and np.abs(change).sum() < _SETTLED * last.sum():
             break
     return Stack(smooth, detail, stamps.hazy)
 
@@ -160,21 +163,21 @@ class _Stamps:
         planes, known, trust = (
             a.reshape(len(a), -1, *radius.shape) for a in (residual, self.known, self.trust)
         )
-        middle, noises = planes.shape[1] // 2, []
-        for own, seen, trusted in zip(planes, known, trust, strict=True):
-            outer = seen[middle] & (radius > 0.7 * min(radius[seen[middle]].max(), self.half[-1]))
-            values = own[:, outer]
-            levels = np.sort(values, axis=1)[:, [values.shape[1] // 2]]
-            noise = max(-np.sort((values - levels)[middle])[values.shape[1] // 6], 1)
-            weight = trusted[:, outer] * (np.abs(values - levels) < 3.5 * noise) + 1e-9
-            levels = (values * weight).sum(axis=1) / weight.sum(axis=1)
-            inside, focus = levels[seen.any(axis=(1, 2))], levels[max(middle - 1, 0) :][:3].mean()
+        seen = known[:, (middle := planes.shape[1] // 2)]
+        reach = np.minimum(np.max(radius * seen, axis=(1, 2), keepdims=True), self.half[-1])
+        used = radius > 0.7 * reach.min()
+        values, outer = planes[..., used], (seen & (radius > 0.7 * reach))[:, None, used]
+        gaps = values - quantile_of(values, outer)
+        noise = np.maximum(-quantile_of(gaps[:, middle], outer[:, 0], 1 / 6), 1)
+        weight = outer * (trust[..., used] * (np.abs(gaps) < 3.5 * noise[:, None]) + 1e-9)
+        levels = np.average(values, -1, weight)
+        for own, inside, sd in zip(levels, known.max(axis=(2, 3)), noise, strict=True):
             # Only out-of-focus light brightens on both sides of focus.
-            if min(inside[:3].mean(), inside[-3:].mean()) > focus + 0.06 * noise:
-                levels[:], self.hazy = focus, len(planes) > 1
-            own -= levels[:, None, None]
-            noises.append(noise)
-        return self._each(np.array(noises))
+            focus = own[max(middle - 1, 0) :][:3].mean()
+            if middle and min(own[inside][:3].mean(), own[inside][-3:].mean()) > focus + 0.06 * sd:
+                own[:], self.hazy = focus, True
+        planes -= levels[..., None, None]
+        return self._each(noise)
 
     def _trust(self, excess: np.ndarray, variance: np.ndarray, unsure: np.ndarray) -> np.ndarray:
         """Near zero on tracks, and on neighbours, which may show only when smoothed."""

@@ -19,6 +19,8 @@ _HEAVIEST_WINGS = 1 / 1.5  # light falls as the cube of radius, as it does behin
 _USUAL_WINGS, _WINGS_SPREAD = 0.25, 0.2
 _HALO_EVIDENCE = 20.0  # the fall in chi-squared that a second component must bring
 _AIRY_EVIDENCE = 6.0
+#: In log χ². The rings of an undersampled PSF show only once its sources are well placed.
+_CLOSE_CALL = 0.4
 
 #: Offsets, one row an axis; and the values there, and their inverse variances.
 Samples = tuple[np.ndarray, np.ndarray, np.ndarray]
@@ -62,11 +64,12 @@ class Smooth:
 
 def fit_smooth(
     stack: np.ndarray, weight: np.ndarray, start: Smooth, explore: bool, core: Samples | None
-) -> tuple[Smooth, np.ndarray, float]:
+) -> tuple[Smooth, np.ndarray, float, bool]:
     """The smooth model of `stack`, how far it is off centre, and the sky left under it.
 
-    With `explore`, a halo and Airy's pattern are tried as well as a plain Moffat spot. Samples of
-    the `core` take the place of the stack as far as they reach.
+    With `explore`, a halo and Airy's pattern are tried as well as a plain Moffat spot, and the last
+    value says whether that was a close call. Samples of the `core` take the place of the stack as
+    far as they reach.
     """
     from scipy.optimize import least_squares
 
@@ -119,7 +122,7 @@ def fit_smooth(
 
     if not explore or ndim == 3:
         airy = start.wings is None  # The next round goes on from here, so a few steps will do.
-        return unpack(solve(start.halo or (), airy, steps=4)[1], airy)
+        return *unpack(solve(start.halo or (), airy, steps=4)[1], airy), False
     (plain, p), (haloed, with_halo) = solve(()), solve(start.halo or (-4.0, 1.0, 0.4))
     if start.wings is not None:
         # Rings lock on only from the right width, which is more than that of a core under a halo.
@@ -128,7 +131,8 @@ def fit_smooth(
     ringed, as_airy = solve((), airy=True, steps=8)
     unit = max(min(plain, haloed, ringed) / len(values), 1)
     best = int(np.argmin([plain, haloed + _HALO_EVIDENCE * unit, ringed + _AIRY_EVIDENCE * unit]))
-    return unpack((p, with_halo, as_airy)[best], best == 2)
+    close = abs(math.log(ringed / min(plain, haloed))) < _CLOSE_CALL
+    return *unpack((p, with_halo, as_airy)[best], best == 2), close
 
 
 def _binned_outskirts(stack: np.ndarray, weight: np.ndarray, radius: float) -> Samples:

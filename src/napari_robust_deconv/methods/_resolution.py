@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import fft, ndimage
 
+from ..backend._interpolation import marginals
 from ..calibration._calibration import Calibration
 from ..calibration._camera import Camera
 from ..data._parameters import METHOD
@@ -51,7 +52,7 @@ def supported_resolution(
         gain = np.tensordot(gain, waves.astype(np.complex64), (0, 0))
     gain = np.abs(gain)
     # That of the Gaussian with H's bandwidth, since a speckled PSF has no clear half maximum.
-    spreads = [np.average(np.broadcast_to(f**2, gain.shape), None, gain**2) for f in np.ix_(*axes)]
+    spreads = [np.average(f**2, None, w) for f, w in zip(axes, marginals(gain**2), strict=True)]
     fwhm = FWHM_PER_SIGMA / (np.pi * np.sqrt(8 * np.maximum(spreads, 1e-6)))
     radius = np.sqrt(sum(np.square(f * w) for f, w in zip(np.ix_(*axes), fwhm, strict=True)))
     ring = (20 * radius).astype(int).ravel()

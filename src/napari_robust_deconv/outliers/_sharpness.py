@@ -129,15 +129,25 @@ def _missing_halo(
     psf: np.ndarray,
     tests: np.ndarray,
     places: np.ndarray,
+    judged: np.ndarray,
     seen: np.ndarray,
     workspace: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """For the `places` of one plane."""
+    """For the `places` of one plane.
+
+    `judged` holds each object's size, and later minus the place at which all of it was judged.
+    """
     lone_ratio = 0.0
     for place in places:
         y, x = divmod(place, labels.shape[1])
+        whole = judged[labels[y, x]]
+        if whole <= 0:
+            out[y, x] = out[divmod(-whole, labels.shape[1])]
+            continue
         core = workspace[0, : _members(labels, y, x, _STRETCH, workspace[0])]
+        if len(core) == whole:  # The verdict here holds for all of it.
+            judged[labels[y, x]] = -place
         ring = workspace[1, : _ring(core, labels, seen, workspace[1])]
         if not len(ring):
             continue
@@ -266,8 +276,8 @@ class Sharpness:
         workspace = np.empty((2, _REACH**3, 2), np.int64)
         arrays = map(as_volume, (data, variance, floor, labels, asked, out))
         for d, v, level, marks, where, plane in zip(*arrays, strict=True):
-            places = np.flatnonzero(where)
-            _missing_halo(d, v, level, marks, self._narrow, limits, places, seen, workspace, plane)
+            todo = np.flatnonzero(where), np.bincount(marks[marks > 0])
+            _missing_halo(d, v, level, marks, self._narrow, limits, *todo, seen, workspace, plane)
         return out
 
     def of_data(

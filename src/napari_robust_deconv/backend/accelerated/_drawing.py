@@ -10,22 +10,23 @@ from ._lanes import FLOATS, Index, Memory, copy_vector, vector_code
 #: The half-width of the Lanczos kernel.
 LOBES = 5
 _TAPS = 2 * LOBES
+_SINES, _COSINES = (f(np.pi * np.arange(1 - LOBES, 1 + LOBES) / LOBES) for f in (np.sin, np.cos))
 
 
 @bare_kernel
 def _set_taps(part: float, taps: np.ndarray) -> None:
     """The weights of the samples round a place that lies `part` of a pixel past the middle one."""
-    if part < 1e-5:
+    if min(part, 1 - part) < 1e-5:
         taps[:] = 0
-        taps[LOBES - 1] = 1
+        taps[LOBES - (part < 0.5)] = 1
         return
-    total = 0.0
+    total, sine, cosine = 0.0, np.sin(np.pi * part / LOBES), np.cos(np.pi * part / LOBES)
     for n in range(_TAPS):
-        t = np.pi * (n + 1 - LOBES - part)
-        taps[n] = (1 - 2 * (n % 2)) * np.sin(t / LOBES) / (t * t)
+        window = _SINES[n] * cosine - _COSINES[n] * sine
+        taps[n] = (1 - 2 * (n % 2)) * window / (n + 1 - LOBES - part) ** 2
         total += taps[n]
     for n in range(_TAPS):
-        taps[n] /= total
+        taps[n] *= 1 / total
 
 
 @vector_code
@@ -98,7 +99,8 @@ def _draw(
         for axis, (part, stride) in enumerate(((z - z0, plane), (y - y0, width), (x - x0, 1))):
             if axis or depth > planes:
                 _set_taps(part, taps)
-                _weigh(line, taps, stride, -(-planes * plane // FLOATS))
+                needed = planes * plane - (axis > 0) * (_TAPS - 1) * width
+                _weigh(line, taps, stride, -(-needed // FLOATS))
         for i in range(planes * plane if squared else 0):
             line[i] *= line[i]
         used = mixed[: (nz - 1) * plane + (ny - 1) * width + nx]
