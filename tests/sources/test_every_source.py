@@ -63,3 +63,13 @@ def test_janskys_give_ab_magnitudes(tmp_path):
     file = save_fits(tmp_path / "a.fits", np.float32(counts * 3631e-14), BUNIT="Jy")
     assert main(["run", str(file), "--psf", "gaussian:2.92", "-o", str(tmp_path / "b.fits")]) == 0
     assert Table.read(tmp_path / "b.fits", "SOURCES")["mag_ab"][0] == pytest.approx(20, abs=0.03)
+
+
+@pytest.mark.parametrize("seed", [1, 2, 13])
+def test_a_bright_dot_a_little_wider_than_its_peers_is_not_broken_into_points(seed):
+    rng = np.random.default_rng(seed)
+    places = lattice(rng, 160, 24)
+    dots = spots((160, 160), places, 2e5, rng.uniform(3, 6, len(places)))
+    table = deconvolve(rng.poisson(100 + dots), point_psf(), lam=1).sources
+    assert len(table) == len(places)
+    assert np.allclose(rows_at(table, places)["flux"], 2e5, rtol=0.05)

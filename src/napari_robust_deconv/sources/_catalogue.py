@@ -14,7 +14,7 @@ from ..optics._models import FWHM_PER_SIGMA
 from ._apertures import Apertures
 from ._fit import SourceFit
 from ._resolved import ResolvedFit
-from ._shapes import WELL_MEASURED, own_sizes
+from ._shapes import WELL_MEASURED, across, own_sizes
 from ._stamps import cut
 from ._stars import Stars
 from ._step import GIVEN_WITHIN
@@ -29,7 +29,7 @@ def make_catalogue(
     """
     if fit.idle or not whole:
         return as_points(fit.stars, fit.stars, fit, gain)
-    sized = (_across(fit.stars.shape) > METHOD.sized) & (fit.stars.zoom == 1)
+    sized = (across(fit.stars.shape) > METHOD.sized) & (fit.stars.zoom == 1)
     sized &= fit.stars.pinned | (fit.given is None)
     resolved = ResolvedFit(fit, sized)
     yield from resolved.list_them()
@@ -53,11 +53,6 @@ def make_catalogue(
     return as_points(stars, fit.stars + others, fit, gain)
 
 
-def _across(shapes: np.ndarray) -> np.ndarray:
-    """The mean of each shape over y and x."""
-    return np.asarray(np.einsum("sii->si", shapes)[:, -2:].mean(axis=1))
-
-
 def _allow_for_the_psf(
     stars: Stars, aperture: np.ndarray, error: np.ndarray, misfit: float
 ) -> None:
@@ -79,7 +74,7 @@ def _allow_for_the_psf(
 def as_points(stars: Stars, drawn: Stars, fit: SourceFit, gain: float) -> Points:
     """The sources as measured, and as they are `drawn`; in image units for this `gain`."""
     sd = fit.fwhm / FWHM_PER_SIGMA
-    blurred = (stars.blur + _across(stars.shape)).clip(0) * np.mean(sd[-2:] ** 2)
+    blurred = (stars.blur + across(stars.shape)).clip(0) * np.mean(sd[-2:] ** 2)
     own = np.where(stars.blur > 0, blurred, own_sizes(stars.shape, sd)[:, -2:].mean(axis=1))
     # A stack's shapes are too uncertain to tell a likely size from.
     variance = own_sizes(_likely_shapes(drawn) if len(sd) < 3 else drawn.shape, sd)
@@ -93,8 +88,8 @@ def as_points(stars: Stars, drawn: Stars, fit: SourceFit, gain: float) -> Points
 
 def _likely_shapes(stars: Stars) -> np.ndarray:
     """A source that might have some size most likely has, unless the clear ones are points."""
-    error = _across(stars.shape_err)
-    sized = stars.blur + _across(stars.own_shape) - 2 * error > METHOD.sized
+    error = across(stars.shape_err)
+    sized = stars.blur + across(stars.own_shape) - 2 * error > METHOD.sized
     chance = (sized.sum() + 1) / (np.sum(sized | (error < WELL_MEASURED)) + 1)
     likely = stars.own_shape.clip(0, 1.5) + np.minimum(stars.shape_err, 1)
     share = np.where(stars.uneven, np.sqrt(chance), chance)[:, None, None]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..backend._compiled import add_line, bare_kernel, kernel
+from ..backend._compiled import add_line, bare_kernel
 from ..backend._twins import twinned
 from ..backend.accelerated import _drawing as fast
 from ..backend.accelerated._drawing import LOBES as LOBES
@@ -59,7 +59,7 @@ def paste(image: np.ndarray, stamps: np.ndarray, corners: np.ndarray, wrap: bool
                     add_line(row, np.float32(1), stamps[n, k, j, max(-x, 0) :])
 
 
-@kernel
+@bare_kernel
 def gather(image: np.ndarray, corners: np.ndarray, stamps: np.ndarray) -> None:
     """Copy into `stamps` what of each lies in `image`."""
     nz, ny, nx = image.shape
@@ -67,5 +67,6 @@ def gather(image: np.ndarray, corners: np.ndarray, stamps: np.ndarray) -> None:
         z, y, x = corners[n, 0], corners[n, 1], corners[n, 2]
         for k in range(max(-z, 0), min(stamps.shape[1], nz - z)):
             for j in range(max(-y, 0), min(stamps.shape[2], ny - y)):
-                for i in range(max(-x, 0), min(stamps.shape[3], nx - x)):
-                    stamps[n, k, j, i] = image[z + k, y + j, x + i]
+                source, row = image[z + k, y + j], stamps[n, k, j]
+                for i in range(max(-x, 0), min(len(row), nx - x)):
+                    row[np.uint64(i)] = source[np.uint64(x + i)]

@@ -22,7 +22,7 @@ from ..operators._resample import pooled
 from ..optics._models import FWHM_PER_SIGMA
 from ._level import above_level, unevenness
 from ._peaks import clipped_cores, lone_peaks, lone_pixels, spikes
-from ._shapes import Shapes
+from ._shapes import Peers, Shapes, across, too_narrow
 from ._stamps import Imager, cut
 from ._stars import Stars
 from ._step import CLOSEST, GIVEN_WITHIN, Stepper, stamp_radius
@@ -30,6 +30,8 @@ from ._step import CLOSEST, GIVEN_WITHIN, Stepper, stamp_radius
 Work = Generator[None, None, None]
 
 _ROUNDS, _STEPS = 6, 6
+#: In FWHM.
+_RIM = 2
 #: A source has settled when a step changes it by less than its noise, or than this share.
 _SETTLED = 0.003
 
@@ -37,6 +39,13 @@ _SETTLED = 0.003
 def _filled(light: np.ndarray) -> np.ndarray:
     """Without dark diffraction rings, where a PSF is no better known than beside them."""
     return np.asarray(np.maximum(light, smoothed(light, min(light.ndim - 1, 2))))
+
+
+def _with_neighbours(which: np.ndarray, pairs: np.ndarray, count: int) -> np.ndarray:
+    marks = np.zeros(count, bool)
+    marks[which] = True
+    marks[pairs[marks[pairs].any(axis=1)]] = True
+    return marks
 
 
 class SourceFit:
@@ -60,6 +69,14 @@ class SourceFit:
         self._under: np.ndarray | None = None
         self.idle = not self.imagers[0].axes or (given is not None and not len(given))
         self.refused = self._tried = np.zeros((0, len(self._space)))
+        self._known_peers, self._stepped_since = Peers(self.stars, self.fwhm), 0
+
+    @property
+    def _peers(self) -> Peers:
+        """They are sought anew once a good part of the sources has changed."""
+        if 3 * self._stepped_since > len(self.stars):
+            self._known_peers, self._stepped_since = Peers(self.stars, self.fwhm), 0
+        return self._known_peers
 
     @property
     def _bright(self) -> Stars:
@@ -100,7 +117,7 @@ class SourceFit:
         for _ in range(_ROUNDS):
             before = len(self.stars)
             peaks, scatter = self._peaks(0.85 * METHOD.significant, self)
-            yield from self._add(peaks, np.zeros(before, bool))
+            yield from self._add(peaks[~self._on_rims(peaks)], np.zeros(before, bool))
             if len(self.stars) - before <= 0.02 * before:
                 break
         self._least = METHOD.significant * min(max(scatter, 1), METHOD.most_mottled)
@@ -117,7 +134,7 @@ class SourceFit:
             self._redraw()
             yield from self._settle(self._stepper(), np.ones(len(self.stars), bool), 3)
         stars = self.stars
-        return stars[~Shapes(stars, self.fwhm).too_narrow & (stars.strength > METHOD.significant)]
+        return stars[~too_narrow(stars) & (stars.strength > METHOD.significant)]
 
     def _peaks(self, least: float, points: SourceFit) -> tuple[Stars, float]:
         """`lone_peaks` of what is left, where the PSF's error at the `points` adds to the noise."""
@@ -125,6 +142,15 @@ class SourceFit:
         variance += np.square(points.psf_misfit())
         weight = self.weight(residual, variance)
         return lone_peaks(self.operator, residual, weight, self.fwhm, least)
+
+    def _on_rims(self, peaks: Stars) -> np.ndarray:
+        """Which may be what a broad source leaves round it: shapes are approximate."""
+        stars = self.stars + Stars.at(np.zeros((1, len(self.fwhm))))  # for those near to none
+        tree = KDTree(self.stars.position / self.fwhm, balanced_tree=False)
+        near = stars[tree.query(peaks.position / self.fwhm, distance_upper_bound=_RIM)[1]]
+        return np.asarray(
+            peaks.flux < METHOD.rim_share * across(near.shape).clip(0) ** 2 * near.flux
+        )
 
     def _centre_on_peaks(self) -> None:
         """Start the given sources from their peaks.
@@ -210,7 +236,7 @@ class SourceFit:
         return above_level(self.counts, self.light, self.w, self.fwhm, self._under)
 
     def _near(self, position: np.ndarray, others: np.ndarray, fwhms: float) -> np.ndarray:
-        if not len(others):
+        if not len(others) or not len(position):
             return np.zeros(len(position), bool)
         tree = KDTree(others / self.fwhm, balanced_tree=False)
         return np.asarray(tree.query(position / self.fwhm, distance_upper_bound=fwhms)[0] < np.inf)
@@ -218,9 +244,9 @@ class SourceFit:
     def _add(self, new: Stars, unsettled: np.ndarray) -> Work:
         known = np.concatenate([self.stars.position, self.refused])
         new = new[~self._near(new.position, known, 0.7)]
-        if not len(new) and not unsettled.any():
-            return
         changed = np.concatenate([self.stars.position[unsettled], new.position])
+        if not len(changed):
+            return
         self.stars += new
         if (fresh := np.isinf(self.stars.flux_err)).any():
             # The first steps settle the weights and the level, which then stay as they are.
@@ -231,7 +257,7 @@ class SourceFit:
         stepper, splits = self._stepper(), 2
         while len(changed):
             yield from self._settle(stepper, self._near(self.stars.position, changed, 2), _STEPS)
-            shapes = Shapes(self.stars, self.fwhm)
+            shapes = Shapes(self.stars, self._peers)
             long, halves = self._split(shapes, splits > 0)
             splits = splits - 1 if len(halves) else 0
             # Beside a pair, a source is judged once the two have settled.
@@ -263,7 +289,7 @@ class SourceFit:
         if not unsettled.any():
             return
         stars, tree = self.stars, KDTree(self.stars.position / self.fwhm, balanced_tree=False)
-        crowded = stepper.crowded(stars, tree)
+        crowded, pairs = stepper.crowded(stars, tree), tree.query_pairs(1.5, output_type="ndarray")
         for step in range(steps):
             if (unsettled & crowded).any():
                 solved = stepper.solve_fluxes(stars[crowded])
@@ -271,9 +297,8 @@ class SourceFit:
                 stars[crowded] = solved
             if not len(which := np.flatnonzero(unsettled & ~crowded)):
                 break
-            if step == 0 or 2 * len(which) > len(stars):
-                shapes = Shapes(stars, self.fwhm)
-            old, new = stars[which], self._stepped(stepper, which, tree, shapes)
+            old, new = stars[which], self._stepped(stepper, which, tree)
+            self._stepped_since += len(which)
             stepper.exchange(old, new)
             new.judged = False
             stars[which] = new
@@ -281,13 +306,12 @@ class SourceFit:
             change += np.linalg.norm((new.position - old.position) / self.fwhm, axis=1)
             # Some flip between two models for ever, so each step asks for more.
             restless = (change * np.abs(new.strength) > max(step, 1)) & (change > _SETTLED)
-            near = tree.query_ball_point(tree.data[which[restless]], 1.5)
-            unsettled = np.zeros(len(stars), bool)
-            unsettled[[n for group in near for n in group]] = True
+            unsettled = _with_neighbours(which[restless], pairs, len(stars))
             yield
 
-    def _stepped(self, stepper: Stepper, which: np.ndarray, tree: KDTree, shapes: Shapes) -> Stars:
-        return stepper.step(self.stars, which, tree, shapes.usual(self.stars.position[which]))
+    def _stepped(self, stepper: Stepper, which: np.ndarray, tree: KDTree) -> Stars:
+        usual = self._peers.shapes_at(self.stars.position[which])[0]
+        return stepper.step(self.stars, which, tree, usual)
 
     def draw(self, stars: Stars, frames: np.ndarray) -> None:
         """Add their light to `frames`."""
@@ -322,7 +346,8 @@ class SourceFit:
     def _overlapping(self, rank: np.ndarray, within: float = 1) -> tuple[np.ndarray, ...]:
         """The lower in `rank` of each close pair, the higher, and their gap in their own FWHM."""
         places, widths = self.stars.position / self.fwhm, np.sqrt(1 + self.stars.blur)
-        pairs = KDTree(places).query_pairs(within * widths.max(initial=1), output_type="ndarray")
+        tree = KDTree(places, balanced_tree=False)
+        pairs = tree.query_pairs(within * widths.max(initial=1), output_type="ndarray")
         gap = np.linalg.norm(np.subtract(*places[pairs.T]), axis=1) / widths[pairs].mean(axis=1)
         pairs = np.take_along_axis(pairs, rank[pairs].argsort(axis=1), 1)
         return *pairs[gap < within].T, gap[gap < within]
@@ -338,7 +363,7 @@ class SourceFit:
         # A brighter source at a given position is that source.
         own = np.all(np.abs(stars.position[weaker] - stars.given[stronger]) < GIVEN_WITHIN, axis=1)
         faint[weaker[(gap < CLOSEST) | (own & (stars.flux[weaker] > stars.flux[stronger]))]] = True
-        stars.judged = ~(shapes.too_broad | shapes.too_narrow)
+        stars.judged = ~(shapes.too_broad | too_narrow(stars))
         gone = (faint | ~stars.judged) & ~stars.pinned
         # A source is judged again once a doubtful neighbour, which shared its light, has gone.
         gone[stronger[faint[weaker] & gone[weaker]]] = False

@@ -5,11 +5,10 @@ from __future__ import annotations
 from functools import partial
 
 import numpy as np
-from scipy import ndimage
 
 from ..backend._arrays import empty, zeros
 from ..backend._compiled import as_volume, bare_kernel, kernel, plain
-from ..backend._filters import extreme
+from ..backend._filters import blurred, extreme
 from ..backend._parallel import in_pieces, in_ranges
 from ..objective._counts import Counts
 
@@ -61,8 +60,8 @@ def local_level(frames: np.ndarray, weight: np.ndarray, fwhm: np.ndarray) -> np.
         sums = zeros((2, -(-nz // z), -(-ny // y), -(-nx // x) * x))
         in_ranges(partial(_bin_rows, frame, w, z, y, sums), sums[0, ..., 0].size, frame.size)
         sums = sum((sums[..., i::x] for i in range(1, x)), sums[..., ::x])
-        widths = (0, 0, 0, *(0.45 * _LEVEL_BOX * fwhm / bins))[-4:]
-        sums = ndimage.gaussian_filter(sums, widths, mode="nearest")
+        widths = np.append([0, 0, 0], 0.45 * _LEVEL_BOX * fwhm / bins)[-4:]
+        sums = blurred(sums, widths)
         coarse = sums[0] / (sums[1] + np.float32(1e-30))
         place = np.clip((np.arange(nx) + 0.5) / x - 0.5, 0, coarse.shape[2] - 1)
         low, share = place.astype(int), (place % 1).astype(np.float32)

@@ -57,10 +57,10 @@ def _clutter(z: np.ndarray, peaks: np.ndarray, fwhm: np.ndarray) -> np.ndarray:
     """The factor, at least 1, by which z varies round each peak more than noise would make it."""
     steps = np.indices((7,) * z.ndim).reshape(z.ndim, -1).T - 3
     steps = steps[(np.linalg.norm(steps, axis=1) > 1.5) & (np.linalg.norm(steps, axis=1) < 3.7)]
-    places = peaks[:, None] + np.rint(steps * np.maximum(fwhm, 1.6)).astype(int)
-    places = np.abs(places)
-    places = np.minimum(places, 2 * (np.array(z.shape) - 1) - places).clip(0)
-    around = z[tuple(np.moveaxis(places, -1, 0))]
+    steps = np.rint(steps * np.maximum(fwhm, 1.6)).astype(int)
+    lines = (np.pad(np.arange(n), r, "reflect") for n, r in zip(z.shape, steps.max(0), strict=True))
+    places = zip(lines, peaks.T, (steps + steps.max(axis=0)).T, strict=True)
+    around = z[tuple(line[peak[:, None] + step] for line, peak, step in places)]
     return np.asarray(np.maximum(robust_sd(around) / 1.25, 1))
 
 
@@ -80,8 +80,7 @@ def lone_peaks(
     # On structure the finer scales tell a point best, though they keep less of its signal.
     fine = z - blurred(z, 0.6 * fwhm)
     peaks = np.concatenate([peaks, _lone(fine / np.float32(_FINE_NOISE), fwhm, least)])
-    peaks = peaks[np.sort(np.unique(peaks, axis=0, return_index=True)[1])]
-    twins = KDTree(peaks / fwhm).query_pairs(0.7, output_type="ndarray")
+    twins = KDTree(peaks / fwhm, balanced_tree=False).query_pairs(0.7, output_type="ndarray")
     peaks = np.delete(peaks, twins[:, 1], axis=0)
     scatter = robust_sd(z.ravel()[:: 2 * (z.size // 100_000) + 1])
     return Stars.at(peaks, flux[tuple(peaks.T)].clip(0)), float(scatter)

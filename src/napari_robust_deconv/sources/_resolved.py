@@ -10,7 +10,7 @@ from scipy.spatial import KDTree
 from ..data._parameters import METHOD
 from ..data._points import on_image
 from ._fit import SourceFit, Work
-from ._shapes import NARROWEST, Shapes
+from ._shapes import NARROWEST, Shapes, across
 from ._stamps import BlurringImager
 from ._stars import Stars
 from ._step import Stepper, stamp_radius
@@ -49,15 +49,15 @@ class ResolvedFit(SourceFit):
                 break
         yield from self._add(self.stars[:0], np.isinf(self.stars.flux_err))
 
-    def _stepped(self, stepper: Stepper, which: np.ndarray, tree: KDTree, shapes: Shapes) -> Stars:
+    def _stepped(self, stepper: Stepper, which: np.ndarray, tree: KDTree) -> Stars:
         """A size beyond what a shape can describe goes into the `blur`."""
-        across = np.diag(np.arange(len(self.fwhm)) >= len(self.fwhm) - 2)
-        stars = stepper.step(self.stars, which, tree, np.zeros((len(which), *across.shape)))
-        more = _BLUR_STEP * np.fix(1.5 * stars.shape[:, across].mean(axis=1) / _BLUR_STEP)
+        plane = np.diag(np.arange(len(self.fwhm)) >= len(self.fwhm) - 2)
+        stars = stepper.step(self.stars, which, tree, np.zeros((len(which), *plane.shape)))
+        more = _BLUR_STEP * np.fix(1.5 * across(stars.shape) / _BLUR_STEP)
         more = np.clip(more, -stars.blur, _MOST_BLUR - stars.blur)
         stars.blur += more
-        stars.shape -= more[:, None, None] * across
-        stars.own_shape -= more[:, None, None] * across
+        stars.shape -= more[:, None, None] * plane
+        stars.own_shape -= more[:, None, None] * plane
         return stars
 
     def _split(self, shapes: Shapes, allowed: bool) -> tuple[np.ndarray, Stars]:
@@ -68,7 +68,7 @@ class ResolvedFit(SourceFit):
         sizes = stars.blur + np.linalg.eigvalsh(stars.own_shape[:, -2:, -2:]).T
         # A shape overstates how much narrower than the PSF a source is.
         spreads = (1 + np.abs(sizes)) ** np.sign(sizes)
-        error = np.einsum("sii->si", stars.shape_err[:, -2:, -2:]).mean(axis=1)
+        error = across(stars.shape_err)
         kept = (stars.strength > METHOD.clear_source) & (stars.misfit < METHOD.structure_misfit)
         kept &= spreads.mean(axis=0) < 2 + _MOST_BLUR
         kept &= spreads[-1] - error < METHOD.longest_source**2 * (spreads[0] + error)

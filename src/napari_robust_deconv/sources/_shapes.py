@@ -29,6 +29,11 @@ def _diagonal(matrices: np.ndarray) -> np.ndarray:
     return matrices.diagonal(0, -2, -1)
 
 
+def across(shapes: np.ndarray) -> np.ndarray:
+    """The mean of each shape over y and x."""
+    return np.asarray(_diagonal(shapes)[:, -2:].mean(axis=1))
+
+
 def _consensus(shapes: np.ndarray, errors: np.ndarray, few: bool) -> tuple[np.ndarray, np.ndarray]:
     """The median of the shapes along the first axis, and that over its error."""
     typical = quantile(shapes, axis=0)
@@ -49,38 +54,41 @@ def own_sizes(shapes: np.ndarray, sd: np.ndarray) -> np.ndarray:
     return np.asarray(s.clip(0) * np.square(sd))
 
 
-class Shapes:
-    """The shapes of `stars` against those of their peers, under a PSF of `fwhm`."""
+def too_narrow(stars: Stars) -> np.ndarray:
+    highest = _diagonal(stars.own_shape + METHOD.shape_evidence * stars.shape_err)
+    return np.asarray(highest.min(axis=1) < NARROWEST)
+
+
+class Peers:
+    """The `stars` that are small, well measured, and no core of something larger."""
 
     def __init__(self, stars: Stars, fwhm: np.ndarray) -> None:
-        self.stars, self._fwhm = stars, fwhm
-
-    @cached_property
-    def _peers(self) -> tuple[Stars, KDTree]:
-        """Those that are small, well measured, and no core of something larger."""
-        stars = self.stars
         clear = (_diagonal(stars.shape_err).max(axis=1) < WELL_MEASURED) & (stars.zoom == 1)
         clear &= (np.abs(stars.pedestal) < METHOD.pedestal) & (stars.misfit < METHOD.pedestal)
         peers = stars[clear & (_diagonal(stars.own_shape).min(axis=1) > NARROWEST)]
-        broadest = np.diag(_BROADEST + _UNSEEN_SIZE / np.square(self._fwhm / FWHM_PER_SIGMA))
+        broadest = np.diag(_BROADEST + _UNSEEN_SIZE / np.square(fwhm / FWHM_PER_SIGMA))
         peers = peers[np.linalg.eigvalsh(peers.own_shape - broadest)[:, -1] < 0]
-        return peers, KDTree(peers.position / self._fwhm, balanced_tree=False)
-
-    def usual(self, position: np.ndarray) -> np.ndarray:
-        """A star's shape there unless it shows another: its peers' if they agree, else zero."""
-        return self._of_peers(position)[0]
-
-    def _of_peers(self, position: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The usual shape at each `position`, and the one that a point there may have."""
-        (peers, tree), ndim = self._peers, len(self._fwhm)
+        self._fwhm, self._tree = fwhm, KDTree(peers.position / fwhm, balanced_tree=False)
+        self._shapes = np.zeros((2, len(peers) + 1, len(fwhm), len(fwhm)))
         if len(peers) < 3:
-            return (nothing := np.zeros((len(position), ndim, ndim))), nothing
-        near = tree.query(position / self._fwhm, min(_PEERS, len(peers)))[1].T
-        few = len(peers) < 7
+            return
+        near, few = self._tree.query(self._tree.data, min(_PEERS, len(peers)))[1].T, len(peers) < 7
         typical, z = _consensus(peers.own_shape[near], peers.shape_err[near], few)
-        sure, widths = np.square(_diagonal(z)).sum(axis=1) > 8 + ndim, np.eye(ndim, dtype=bool)
+        sure = np.square(_diagonal(z)).sum(axis=1) > 8 + len(fwhm)
+        widths = np.eye(len(fwhm), dtype=bool)
         usual = typical * np.where(widths, sure[:, None, None], np.abs(z) > 3)
-        return usual, usual if few else np.where(widths, typical.clip(0), usual)
+        self._shapes[:, :-1] = usual, usual if few else np.where(widths, typical.clip(0), usual)
+
+    def shapes_at(self, position: np.ndarray) -> np.ndarray:
+        """A star's usual shape there, zero unless peers agree; and one that a point may have."""
+        return np.asarray(self._shapes[:, self._tree.query(position / self._fwhm)[1]])
+
+
+class Shapes:
+    """The shapes of `stars` against those of their `peers`."""
+
+    def __init__(self, stars: Stars, peers: Peers) -> None:
+        self.stars, self._peers = stars, peers
 
     @cached_property
     def _long_axis(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -90,7 +98,7 @@ class Shapes:
         """
         stars, fresh = self.stars, ~self.stars.judged
         values, direction = np.zeros((2, *stars.position.shape))
-        typical = self._of_peers(stars.position[fresh])[1]
+        typical = self._peers.shapes_at(stars.position[fresh])[1]
         values[fresh], vectors = np.linalg.eigh(stars.own_shape[fresh] - typical)
         direction[fresh] = vectors[..., -1]
         outer = direction[:, :, None] * direction[:, None]
@@ -108,11 +116,6 @@ class Shapes:
         overall = (values.sum(axis=1) - METHOD.broader_than_peers * values.shape[1]) / total
         evidence = np.where(doubtful, METHOD.shape_evidence_if_uneven, METHOD.shape_evidence)
         return np.asarray(np.maximum(along, overall) > evidence)
-
-    @property
-    def too_narrow(self) -> np.ndarray:
-        highest = _diagonal(self.stars.own_shape + METHOD.shape_evidence * self.stars.shape_err)
-        return np.asarray(highest.min(axis=1) < NARROWEST)
 
     def like_pairs(self) -> tuple[np.ndarray, np.ndarray]:
         """Which are surely long but thin; and for each, half the gap of an equal pair like it."""

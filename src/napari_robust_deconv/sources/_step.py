@@ -247,7 +247,9 @@ class Stepper:
         stars.strength = p[:, 0] / (errors[:, 0] + 1e-30)
         # A misfit comes in patches, which do not average out.
         errors *= np.sqrt(1 + (scatter - 1) * self._patch)[:, None]
-        stars.flux, stars.flux_err = p[:, 0], errors[:, 0]
+        # In a clump, fluxes of both signs would cancel, and grow from step to step.
+        stars.flux = np.where(stars.pinned, p[:, 0], np.maximum(p[:, 0], 0))
+        stars.flux_err = errors[:, 0]
         stars.shape = np.clip(usual + as_matrix(p[:, self._shape] / size), *_SHAPE_RANGE)
         longest = _LONGEST_MOVE * self.fwhm[self.axes] * stars.zoom[:, None]
         stars.position[:, self.axes] += np.clip(p[:, self._move] / size, -longest, longest)
