@@ -3,6 +3,7 @@ import point_scenes as ps
 import pytest
 import scenes
 from field_suite import objects
+from field_suite.measure import error
 from field_suite.simulation import LENS, SEEING, WIDEFIELD, Simulation
 from scipy import ndimage, signal
 
@@ -146,3 +147,9 @@ def test_narrow_apertures_keep_the_light_of_wings_that_the_psf_lacks():
     assert len(table) == 25
     assert np.median(table["flux"] / table["aperture_flux"]) == pytest.approx(1, abs=0.01)
     assert np.median(table["flux"]) > 0.88e5
+
+
+def test_bright_dots_do_not_erase_the_filaments_beside_them():
+    problem = Simulation(objects.cell, LENS, 2e5, 200)(np.random.default_rng(20))
+    restored = deconvolve(problem.image, problem.psf, resolution=None).image
+    assert error(restored, problem) < 0.3 * error(problem.image, problem)

@@ -39,6 +39,8 @@ class Parameters:
     well_sampled: float = 2.2
     #: No PSF is known better than this share of a source.
     least_misfit: float = 0.01
+    #: A source's error does no harm below this share of the scene under it. 0 is off.
+    harmless_error: float = 0.2
     #: Times its shape squared, the share of a source that may show again on its rim. 0 is off.
     rim_share: float = 0.5
     #: The signal-to-noise ratio of a listed source that is no point. Its size is free too.

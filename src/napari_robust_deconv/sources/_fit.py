@@ -12,7 +12,7 @@ from collections.abc import Generator
 import numpy as np
 from scipy.spatial import KDTree
 
-from ..backend._filters import extreme, smoothed
+from ..backend._filters import despeckled, extreme, smoothed
 from ..backend._parallel import each, groups_of_planes
 from ..data._parameters import METHOD
 from ..data._points import Points, on_image
@@ -102,9 +102,11 @@ class SourceFit:
         stars.flux *= 3 * np.minimum(stars.misfit, 0.3)
         error = np.zeros_like(self.light)
         self.draw(stars, error)
-        return np.asarray(
-            1 / (1 + np.square(_filled(error)) / (self.counts.base + self.light.clip(0)))
-        )
+        error, counts = np.square(_filled(error)), self.counts
+        # Where the scene far outshines that error, it would lose more by ignoring the pixels.
+        scene = counts.filled(self.w >= 0.5) - counts.base - self.light
+        scene = np.float32(METHOD.harmless_error) * despeckled(scene, scene.ndim - 1).clip(0)
+        return np.asarray(1 / (1 + error / (counts.base + self.light.clip(0) + np.square(scene))))
 
     def find(self, w: np.ndarray) -> Work:
         """Find and fit the sources, under the pixels' weights w."""
