@@ -102,11 +102,12 @@ class SourceFit:
         stars.flux *= 3 * np.minimum(stars.misfit, 0.3)
         error = np.zeros_like(self.light)
         self.draw(stars, error)
-        error, counts = np.square(_filled(error)), self.counts
+        error, counts = _filled(error), self.counts
         # Where the scene far outshines that error, it would lose more by ignoring the pixels.
-        scene = counts.filled(self.w >= 0.5) - counts.base - self.light
-        scene = np.float32(METHOD.harmless_error) * despeckled(scene, scene.ndim - 1).clip(0)
-        return np.asarray(1 / (1 + error / (counts.base + self.light.clip(0) + np.square(scene))))
+        left = counts.filled(self.w >= 0.5) - counts.base - self.light
+        scene = (despeckled(left, left.ndim - 1) - error).clip(0)
+        harmless = counts.base + self.light.clip(0) + np.square(METHOD.harmless_error * scene)
+        return np.asarray(1 / (1 + np.square(error) / harmless))
 
     def find(self, w: np.ndarray) -> Work:
         """Find and fit the sources, under the pixels' weights w."""
@@ -304,7 +305,7 @@ class SourceFit:
             stepper.exchange(old, new)
             new.judged = False
             stars[which] = new
-            change = np.abs(1 - old.flux / (new.flux + 1e-30))
+            change = np.abs((new.flux - old.flux) / (new.flux + 1e-30))
             change += np.linalg.norm((new.position - old.position) / self.fwhm, axis=1)
             # Some flip between two models for ever, so each step asks for more.
             restless = (change * np.abs(new.strength) > max(step, 1)) & (change > _SETTLED)
