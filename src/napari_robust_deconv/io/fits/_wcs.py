@@ -12,10 +12,9 @@ from ._pixels import open_fits
 
 def read_wcs(image: ImageFile) -> Any:
     """The WCS of the last two axes, with its distortions; None unless they are the sky's."""
-    if "CTYPE1" not in (header := image.header):
-        return None
     from astropy.wcs import WCS
 
+    header = image.header
     has_tables = any(key.startswith(("CPDIS", "D2IM")) for key in header)
     try:
         with warnings.catch_warnings(), ExitStack() as files:
