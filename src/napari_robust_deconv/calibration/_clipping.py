@@ -26,7 +26,7 @@ _MOST_CLIPPED = 0.97
 def unclipped(curve: NoiseCurve, shares: np.ndarray, sizes: np.ndarray) -> NoiseCurve:
     """The curve before any clipping. `shares` of its groups of `sizes` hold the lowest value."""
     dark = shares >= _FREE
-    if curve.noiseless or dark.all() or sizes[dark].sum() < 0.05 * sizes.sum():
+    if curve.noiseless or dark.all() or not dark.any():
         return curve
     # Photon counts pile up at zero too, but their variance is in proportion to their level.
     ratios = curve.variances / np.maximum(curve.levels - curve.lowest, 1e-9 * curve.span)

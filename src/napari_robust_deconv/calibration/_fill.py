@@ -20,7 +20,6 @@ _TIP = 6
 _MOST_VALUES = 3
 #: The data fade into a value if this share of their edge is nearer to it than what lies behind.
 _FADING = 0.7
-_LEAST_EDGE = 30
 
 
 def fill_area(values: np.ndarray, valid: np.ndarray, fill: float) -> np.ndarray:
@@ -59,9 +58,7 @@ class FillSurvey:
         return {
             value: int(tally["blended"] > 0.15 * tally["rim"])
             for value, tally in self._tallies.items()
-            if tally["edge"] >= _LEAST_EDGE
-            and tally["fading"] < _FADING * tally["edge"]
-            and tally["noisy"] > 0.25 * tally["edge"]
+            if tally["fading"] < _FADING * tally["edge"] and tally["noisy"] > 0.25 * tally["edge"]
         }
 
 
@@ -75,7 +72,7 @@ def _edge(values: np.ndarray, valid: np.ndarray, area: np.ndarray, value: float)
     light = values - value
     share = np.count_nonzero(light[near] == 0) / max(near.sum(), 1)
     # Where the value is common, small areas of it come by chance.
-    if not near.any() or share >= (0.5 if area.sum() > near.sum() else 0.25):
+    if not near.any() or share >= 0.5:
         return {"edge": int(near.sum()), "fading": int(near.sum())}
 
     def local_mean(ring: np.ndarray) -> np.ndarray:

@@ -21,8 +21,6 @@ _SHORTEST_INSIDE = 64
 _SURROUND = 9
 #: In standard errors.
 _SIGNIFICANT = 5.5
-#: Stripes weaker than this share of the noise are left in.
-_HARMLESS = 0.15
 _MOST_TRIES = 200
 
 
@@ -164,11 +162,9 @@ def column_offsets(plane: np.ndarray, spread: np.ndarray, sharpness: float) -> n
     limit = 4 * np.median(np.abs(thirds))
     products = np.cov(np.clip(thirds, -limit, limit))
     shared, power = products.min(), np.median(np.diag(products))
-    if shared < power * np.tanh(4 / np.sqrt(thirds.shape[1] / 2)):
+    if shared <= power * np.tanh(4 / np.sqrt(thirds.shape[1] / 2)):
         return None
     noise = quantile(spread[np.isfinite(plane)])
-    if shared <= 20 * (_HARMLESS * noise) ** 2:
-        return None
     # Each step is measured where the scene is flattest.
     middle = np.nan_to_num(_median(steps))
     seen, rest = np.isfinite(steps), np.nan_to_num(steps - middle)

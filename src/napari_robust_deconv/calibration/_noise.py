@@ -97,10 +97,6 @@ def measure_noise(
     # What is a hit depends on the noise. The limit starts low, and rises until the two agree.
     for _ in range(_MOST_ROUNDS):
         slope, _, error = curve.fit()
-        if curve.variances[0] < curve.quantum**2 and (rise := np.ptp(curve.levels)):
-            # A photomultiplier's baseline is quiet but for its rare photons, which pass for hits.
-            # Then only the brightest parts show how large they are.
-            slope = max(slope, (curve.variances[-1] - curve.variances[0]) / rise)
         if (surely := max(slope - error, 0.0)) <= 1.15 * photon:
             break
         photon, variance_at = surely, np.maximum(curve.line().at(samples[_ROUND]), 1e-300)
@@ -252,6 +248,4 @@ def _hit_limits(
     at_clip = [levels[group].max() == levels.min() for group in groups]
     scales = np.where(at_clip, high / 1.9, -low / 1.6)
     centres = np.array([levels[group].mean() for group in groups])
-    # A low median leaves little room below it, so no group may claim less than the usual one.
-    scales[0] = max(scales[:2])
     return centres, _HIT_SIGMAS * np.maximum(scales, 0) + 3 * quantum

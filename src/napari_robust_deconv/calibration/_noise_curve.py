@@ -105,9 +105,7 @@ class NoiseCurve:
         if slope is None:
             slope, _, error = self.fit()
             level, variance = self.typical
-            if slope < -3 * error:  # as after a stretch, or denoising
-                slope = 0.0
-            elif slope < 2 * error:
+            if slope < 2 * error:
                 poisson = variance / level if level > 0 else np.inf
                 gaussian = np.sqrt(variance / _GAUSSIAN_COUNTS)
                 guess = poisson if poisson**2 < 30 * variance else gaussian
@@ -127,9 +125,7 @@ class NoiseCurve:
     def fit(self, slope: float | None = None) -> Line:
         """Robust weighted regression."""
         x, y, errors = self.levels, self.variances, np.hypot(self.errors, 0.02)
-        # A group of zeros alone has no variance, which must not give it all the weight.
-        least = max(0.01 * self.quantum**2, (1e-6 * self.span) ** 2)
-        expected, trust, standard_error = np.maximum(y, least), np.ones_like(y), np.inf
+        expected, trust, standard_error = y, np.ones_like(y), np.inf
         for _ in range(8):
             weight = trust / np.square(expected / y.max() * errors)
             mean_x, mean_y = x @ weight / weight.sum(), y @ weight / weight.sum()
@@ -139,8 +135,6 @@ class NoiseCurve:
                 fitted = float(np.sum(weight * (x - mean_x) * (y - mean_y))) / spread
                 standard_error = y.max() / np.sqrt(spread)
             predicted = mean_y + fitted * (x - mean_x)
-            expected = np.maximum(predicted, np.maximum(0.25 * y, least))
-            # Leftover structure only ever adds variance, so groups above the line count less.
-            z = (y - predicted) / expected / errors
-            trust = 1 / (1 + np.square(np.where(z > 0, z / 3, z / 4)))
+            expected = np.maximum(predicted, 0.25 * y)
+            trust = 1 / (1 + np.square((y - predicted) / expected / errors / 3))
         return Line(fitted, float(mean_y - fitted * mean_x), float(standard_error))

@@ -23,7 +23,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft, optimize, sparse
 
-from ..backend._filters import extreme, over_footprints
+from ..backend._filters import over_footprints
 from ..data._regions import middle
 from ..data._robust import quantile
 from ..optics._profile import half_maximum_widths
@@ -164,18 +164,17 @@ class Spectra:
 
     @staticmethod
     def _cut(patches: Sequence[tuple[np.ndarray, np.ndarray]], sides: np.ndarray) -> np.ndarray:
-        """Those with few gaps, and none on what is brightest: a saturated core has a sharp rim."""
+        """Those that have few gaps, and are not flat."""
         pixels, axes, blocks = sum(values.size for values, _ in patches), (-2, -1), []
         for values, valid in patches:
             # A stack's planes are thinned first, since its blocks would otherwise be few in each.
             planes = np.s_[:: -(-pixels // _MOST_PIXELS)] if values.ndim == 3 else np.s_[:]
             share = 0.5 if values.ndim == 3 else max(0.5, (pixels / _MOST_PIXELS) ** 0.5)
             spaced: Any = (..., *(np.s_[:: int(share * n)] for n in sides), np.s_[:], np.s_[:])
-            pieces = (values[planes], valid[planes], extreme(~valid[planes], np.maximum, 2, 2))
-            own, known, rim = (sliding_window_view(a, sides, axes)[spaced] for a in pieces)
-            highest = own.max(axis=axes)
-            usable = (known.mean(axis=axes) > _LEAST_KNOWN) & (own.min(axis=axes) < highest)
-            blocks.append(own[usable & (own.max(axes, where=rim, initial=-np.inf) < highest)])
+            own, known = (
+                sliding_window_view(a[planes], sides, axes)[spaced] for a in (values, valid)
+            )
+            blocks.append(own[(known.mean(axis=axes) > _LEAST_KNOWN) & (np.ptp(own, axes) > 0)])
         return np.concatenate(blocks)
 
     def _passed(self, share: float) -> np.ndarray:

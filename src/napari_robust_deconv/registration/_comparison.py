@@ -19,7 +19,6 @@ from ._light import Light, Smoothed
 LARGEST_SHIFT = 100
 #: In standard errors; a shift or throughput below this is left out.
 _SIGNIFICANT = 3.0
-_LEAST_SHIFT, _LEAST_THROUGHPUT = 0.01, 0.002
 #: In noise standard deviations: what counts as structure, and as a mismatch.
 _STRUCTURE, _MISMATCH = 4.0, 4.0
 #: The share of the light by which two frames may differ, for no PSF is exact.
@@ -76,14 +75,13 @@ def compare(one: Light, another: Light, near: np.ndarray | None, may_turn: bool)
     starts = _likely_shifts(first, other) if near is None else [np.rint(near).astype(int)]
     matches = [_refined(first, spline, other, start, 5) for start in starts]
     rough = max(matches, key=lambda match: match.agreeing)
-    # Scaled up far enough, anything faint looks like part of a trail.
-    if rough.agreeing < other.patch * (0.1 if 0.2 < rough.throughput < 5 else 4):
+    if rough.agreeing <= 0:
         return Comparison(none, structure=filled)
     best = _polished(first, spline, other, rough)
-    shifted = (abs(best.shift) > np.maximum(_SIGNIFICANT * best.errors[:-1], _LEAST_SHIFT)).any()
+    shifted = (abs(best.shift) > _SIGNIFICANT * best.errors[:-1]).any()
     if rough.agreeing > _MANY_PATCHES * other.patch:
         best = _by_total_flux(first, other, best)
-    scaled = abs(best.throughput - 1) > max(_SIGNIFICANT * best.errors[-1], _LEAST_THROUGHPUT)
+    scaled = abs(best.throughput - 1) > _SIGNIFICANT * best.errors[-1]
     found = Comparison(best.shift * shifted, best.throughput if scaled else 1.0)
     light = ndimage.shift(first.light, best.shift, order=1) * best.throughput
     variance = ndimage.shift(first.variance, np.rint(best.shift), order=0, cval=_UNKNOWN)
@@ -159,7 +157,7 @@ def _turn(first: Smoothed, other: Smoothed) -> tuple[float, np.ndarray]:
 
 
 def _likely_shifts(first: Smoothed, other: Smoothed) -> list[np.ndarray]:
-    """Whole-pixel shifts to start from: none, and the best peaks of three cross-correlations."""
+    """Whole-pixel shifts to start from: none, and the best peaks of two cross-correlations."""
     space = first.light.shape
     reach = [min(n // 3, LARGEST_SHIFT) for n in space]
     shape = [fft.next_fast_len(n + r, True) for n, r in zip(space, reach, strict=True)]
@@ -179,7 +177,6 @@ def _features(frame: Smoothed) -> Iterator[np.ndarray]:
     """Views of a frame, of which at least one is not ruled by a trail or a passing object."""
     strength = frame.strength / _STRUCTURE
     yield np.arcsinh(strength)
-    yield strength / (1 + strength**4)  # faint things only
     # The weaker curvature of each peak: a ridge has none.
     plane = np.atleast_2d(strength)
     sigma = 0.1 * frame.patch ** (1 / strength.ndim) + 0.5
@@ -270,7 +267,7 @@ def _refined(
         curvature = _products(from_a * weight, from_b)  # free of either frame's own noise
         inverse = np.linalg.pinv((curvature + curvature.T) / 2, rcond=1e-13)
         change = inverse @ np.sum(design * (weight * residual), axis=1)
-        shift[free] += np.clip(change[:-2], -1, 1) * 0.9
+        shift[free] += np.clip(change[:-2], -1, 1)
         throughput *= 1 + np.clip(change[-2] / throughput, -0.2, 0.2)
         level += change[-1]
         if step > 4 and abs(change[:-2]).max(initial=0) < 1e-3 and abs(change[-2]) < 1e-4:

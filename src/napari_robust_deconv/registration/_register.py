@@ -190,11 +190,8 @@ class _Pair:
                 break
             c, s = np.cos(found.angle), np.sin(found.angle)
             turn = warp.matrix @ np.array([[c, -s], [s, c]]) @ np.linalg.inv(warp.matrix)
-            turned = warp.then(turn, turn @ (found.shift - found.pivot) + found.pivot)
-            again = self._compared(turned, search=False)
-            if again.share < found.share - 0.02:
-                break
-            warp, found = turned, again
+            warp = warp.then(turn, turn @ (found.shift - found.pivot) + found.pivot)
+            found = self._compared(warp, search=False)
         return _Place(warp, found.shift, found.throughput), found
 
     def _is_credible(self, place: _Place, found: Comparison, start: Warp) -> bool:
@@ -212,8 +209,6 @@ class _Pair:
             pointed = self.grids[1].warp is not None
             if found.share > _MOST or paired + pointed > 1 + strays // 8:
                 return True
-        if paired < 2 and abs(warp.matrix - start.matrix).max() > 0.2:
-            return False
         if found.share > _MOST:
             return strays < max(paired, 1) or found.structure > _WIDESPREAD
         return strays < paired - 1 or (paired > 0 and strays == 0 and found.share > _SOME)

@@ -42,8 +42,6 @@ class StarMatch:
     score: float
     #: So many agree that it cannot be chance.
     certain: bool
-    #: The number of stars where the frames overlap, in the one that has fewer.
-    seen: int
 
 
 def match_stars(
@@ -57,7 +55,7 @@ def match_stars(
         return None
     pairing = _Pairing(first, other, boxes)
     best = pairing.fitted(max([start, *_shifts(first, other, start)], key=pairing.count))
-    if best is None or not best.certain or best.score < 0.6 * best.seen:
+    if best is None or not best.certain:
         suggestions = sorted(_suggestions(first, other, start), key=pairing.count, reverse=True)
         needed = 1.3 * best.score + 0.4 if best else 0
         for warp in suggestions[:_FITTED]:
@@ -117,10 +115,7 @@ class _Pairing:
             in_box(placed, self.boxes[1]).sum(),
             in_box(warp.inverse(other.position), self.boxes[0]).sum(),
         )
-        # Unlike fluxes in the same places are another scene on a regular pattern.
-        coinciding = np.sum(self._tree.query(placed)[0] < 1)
-        certain = score > max(6, 0.2 * seen) and len(i) > 0.6 * coinciding
-        return StarMatch(warp, throughput, score, bool(certain), int(seen))
+        return StarMatch(warp, throughput, score, bool(score > max(6, 0.2 * seen)))
 
 
 def _simplest(points: np.ndarray, moves: np.ndarray, errors: np.ndarray) -> Correction:
