@@ -136,5 +136,7 @@ class NoiseCurve:
                 standard_error = y.max() / np.sqrt(spread)
             predicted = mean_y + fitted * (x - mean_x)
             expected = np.maximum(predicted, 0.25 * y)
-            trust = 1 / (1 + np.square((y - predicted) / expected / errors / 3))
+            # Leftover structure only ever adds variance, so groups above the line count less.
+            z = (y - predicted) / expected / errors
+            trust = 1 / (1 + np.square(np.where(z > 0, z / 3, z / 4)))
         return Line(fitted, float(mean_y - fitted * mean_x), float(standard_error))

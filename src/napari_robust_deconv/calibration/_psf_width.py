@@ -3,22 +3,20 @@
 from __future__ import annotations
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from ..backend._compiled import as_volume
 from ..backend._filters import despeckled, extreme, places_of, smoothed
 from ..data._observation import Observation
 from ..data._regions import around, patch_shape
 from ..optics._profile import half_maximum_widths
 from ..outliers._search import BROAD
-from ..outliers._sharpness import STEPS, points_in_a_pixel
+from ..outliers._sharpness import STEPS, THICKEST_HIT, peak_widths, points_in_a_pixel
 from ..sources._peaks import lone_maxima
 from ._calibration import Calibration
 from ._lattice import lattices
 
-#: The FWHM in pixels to which diffusion spreads the charge of a hit: as a rule, and at most.
-THICKEST_HIT, _DIFFUSE_HIT = 1.4, 2.2
-#: A peak between those is real if it has this share of the PSF's width.
+#: The FWHM in pixels to which diffusion spreads the charge of a hit at most.
+_DIFFUSE_HIT = 2.2
+#: A thinner peak, though no usual hit, is real if it has this share of the PSF's width.
 _LIKE_THE_PSF = 0.7
 #: Unlike a track, it falls to this share of its height within so many FWHM.
 _FOOT, _ALONE = 0.4, 1.2
@@ -26,24 +24,6 @@ _FOOT, _ALONE = 0.4, 1.2
 _WITNESSES, _PIXELS = 20, 1 << 18
 #: The least share of its width that a PSF is left, and the share above which it stays as it is.
 _NARROWEST, _CLOSE_ENOUGH = 0.6, 0.9
-
-
-def peak_widths(
-    light: np.ndarray, peaks: np.ndarray, step: ArrayLike = 1, noise: np.ndarray | float = 0
-) -> np.ndarray:
-    """The FWHM of each of the `peaks` (columns) along x, y and the two diagonals.
-
-    It is read from the pixels a `step` away in each. They count as brighter by their `noise`, and
-    the peak as dimmer.
-    """
-    light, peaks = as_volume(light), np.pad(peaks, [(0, 0), (3 - light.ndim, 0)])
-    steps = np.reshape(step, (-1, 1, 1)) * np.pad(STEPS, [(0, 0), (1, 0)])[:, None]
-    places = np.clip([peaks - steps, peaks + steps], 0, np.array(light.shape) - 1)
-    places, noise = np.moveaxis(places, -1, 0), np.broadcast_to(noise, light.shape)
-    sides = (light[*places] + noise[*places]).clip(0) / (light[*peaks.T] - noise[*peaks.T])
-    # A Gaussian's width follows from three of its values, wherever its centre lies.
-    falls = -np.log2(sides.prod(axis=0).clip(1e-9, 0.99))
-    return np.asarray(np.sqrt(8 * np.square(steps).sum(axis=2) / falls))
 
 
 class BrightPeaks:

@@ -18,7 +18,7 @@ class Parameters:
     too_sharp: float = 3.0
     #: The same before a fit, when the light under a pixel is less well known. inf is off.
     spike: float = 7.0
-    #: Where this share of the bright objects are hits, a doubtful one is a hit too. 1 is off.
+    #: With this share of hits among the bright objects, the halo test is halfway to its strictest.
     many_hits: float = 0.1
     #: A diffraction ring has no halo, and is at most this bright beside its star. 0 is off.
     airy_ring: float = 0.06

@@ -21,7 +21,7 @@ from ..operators._base import Operator
 from ..operators._varying import sharpest_psf
 from ._passing import excesses
 from ._sharpness import Sharpness, labelled
-from ._wings import add_wings
+from ._wings import add_wings, along_tracks
 
 #: A frame, and some of its planes.
 Planes = tuple[int, slice]
@@ -32,9 +32,8 @@ USUAL_BETA = 2.795
 BROAD = (3, 5)
 #: An object's core ends where its light falls to one of these shares of a neighbour's.
 _CORES = (0.2, 0.45)
-#: A halo is missing below this share of the least one, by so many standard deviations: on most
-#: frames, and where many of the bright objects are hits.
-_USUAL_HALO, _HALO_AMONG_HITS = (0.6, 3.0), (0.95, 2.3)
+#: Below this share of the least halo, an object is a hit on any frame.
+_NO_HALO = 0.6
 _SCATTER_SIDE = 15
 
 
@@ -96,7 +95,7 @@ class OutlierSearch:
         tops = excess > max(_CORES) * peak
         tops &= (excess > self._least_z * np.sqrt(variance)) & ~counts.trusted
         sharpness = self._sharpness[at[0]].of_data(light, variance, valid, tops)
-        return np.asarray(sharpness > METHOD.spike * self.beta / USUAL_BETA)
+        return along_tracks(sharpness > METHOD.spike * self.beta / USUAL_BETA, excess, tops)
 
     def _lacks_halo(
         self,
@@ -116,16 +115,14 @@ class OutlierSearch:
         variance = scatter * (np.maximum(light, floor) + base)
         known = valid & ~self.counts.saturated[at]
 
-        failed, tests = np.zeros(bright.shape, np.uint8), (_HALO_AMONG_HITS, _USUAL_HALO)
-        for level in _CORES:
-            labels = labelled(bright & (excess > level * peak), known)
-            asked = (labels > 0) & (failed < len(tests))
-            missing = self._sharpness[at[0]].missing_halo
-            np.maximum(failed, missing(light, variance, floor, labels, asked, tests), out=failed)
-        lacks = failed == len(tests)
+        cores = [bright & (excess > level * peak) for level in _CORES]
+        halo = self._sharpness[at[0]].halo_shares
+        shares = np.minimum(*(halo(light, variance, floor, labelled(c, known)) for c in cores))
         maxima = bright & (excess == peak) & (np.square(excess) > 25 * variance)
-        hits = np.count_nonzero(lacks & maxima) / (np.count_nonzero(maxima) + 10)
-        return np.asarray(failed > 0 if hits > METHOD.many_hits else lacks)
+        hits = np.count_nonzero(maxima & (shares < _NO_HALO)) / (np.count_nonzero(maxima) + 10)
+        # The more of the bright objects are sure hits, the likelier a doubtful one is a hit too.
+        limit = 1 - (1 - _NO_HALO) / (1 + (hits / METHOD.many_hits) ** 2)
+        return along_tracks(shares < limit, excess, cores[-1])
 
     def after_fit(self, m: np.ndarray, misfit: np.ndarray | float = 0.0) -> np.ndarray:
         """Given the model m, which frees the pixels that it explains and shows fainter hits.

@@ -14,12 +14,12 @@ neighbour holds about ρ times as much of it, where ρ is that ratio for the PSF
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from functools import reduce
 from typing import Any
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
+from numpy.typing import ArrayLike
 from scipy import ndimage
 
 from ..backend._compiled import as_volume, bare_kernel, inlined
@@ -34,8 +34,12 @@ _FINE = 3
 #: A long object is judged in stretches that reach this far.
 _STRETCH = 3
 _REACH = 2 * _STRETCH + 3
+#: A halo is taken to be this many standard deviations brighter than it shows.
+_SURE = 2.3
 #: The neighbours of a lone spike hold less than this share of it.
 _LONE = 0.3
+#: The FWHM in pixels to which diffusion spreads the charge of a hit, as a rule.
+THICKEST_HIT = 1.4
 #: Along x, y and the two diagonals.
 STEPS = np.array([(0, 1), (1, 0), (1, 1), (1, -1)])
 
@@ -111,54 +115,45 @@ def _summed(data: np.ndarray, variance: np.ndarray, floor: float, pixels: np.nda
 
 
 @inlined
-def _failed(ratio: float, tests: np.ndarray, inner: Light, outer: Light) -> int:
-    """How many `tests` a halo fails, if a point gives the ring this `ratio` of the core's light."""
-    for n in range(len(tests)):
-        kappa = tests[n, 0] * ratio
-        if kappa * inner[0] - outer[0] <= tests[n, 1] * np.sqrt(kappa**2 * inner[1] + outer[1]):
-            return n
-    return len(tests)
+def _share(kappa: float, inner: Light, outer: Light) -> float:
+    """The most of its least halo that an object may have, given the noise."""
+    noise = _SURE * np.sqrt(kappa**2 * inner[1] + outer[1])
+    return float(min((outer[0] + noise) / max(kappa * inner[0], 1e-9), 1.0))
 
 
 @bare_kernel
-def _missing_halo(
+def _halo_shares(
     data: np.ndarray,
     variance: np.ndarray,
     floor: np.ndarray,
     labels: np.ndarray,
     psf: np.ndarray,
-    tests: np.ndarray,
     places: np.ndarray,
-    judged: np.ndarray,
+    sizes: np.ndarray,
+    verdicts: np.ndarray,
     seen: np.ndarray,
     workspace: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """For the `places` of one plane.
-
-    `judged` holds each object's size, and later minus the place at which all of it was judged.
-    """
-    lone_ratio = 0.0
+    """For the `places` of one plane. `verdicts` keeps those that hold for a whole object."""
+    lone_kappa = 0.0
     for place in places:
         y, x = divmod(place, labels.shape[1])
-        whole = judged[labels[y, x]]
-        if whole <= 0:
-            out[y, x] = out[divmod(-whole, labels.shape[1])]
+        if verdicts[labels[y, x]]:
+            out[y, x] = verdicts[labels[y, x]]
             continue
         core = workspace[0, : _members(labels, y, x, _STRETCH, workspace[0])]
-        if len(core) == whole:  # The verdict here holds for all of it.
-            judged[labels[y, x]] = -place
         ring = workspace[1, : _ring(core, labels, seen, workspace[1])]
         if not len(ring):
             continue
         inner = _summed(data, variance, floor[y, x], core)
         outer = _summed(data, variance, floor[y, x], ring)
         lone = len(core) == 1 and len(ring) == 8 and ring[0, 0] + 1 == y and ring[0, 1] + 1 == x
-        if lone and lone_ratio:  # Most hits are single pixels, and share one κ.
-            out[y, x] = _failed(lone_ratio, tests, inner, outer)
+        if lone and lone_kappa:  # Most hits are single pixels, and share one κ.
+            out[y, x] = _share(lone_kappa, inner, outer)
             continue
         # The brightest pixel is the likeliest to explain the object, so it goes first.
-        first, ratio = 0, 1e3
+        first, kappa = 0, 1e3
         for n in range(len(core)):
             if data[core[n, 0], core[n, 1]] > data[core[first, 0], core[first, 1]]:
                 first = n
@@ -166,12 +161,13 @@ def _missing_halo(
             pixel, part = divmod(n, _FINE**2)
             j, i = core[(first + pixel) % len(core)]
             a, b = _FINE * j + part // _FINE - 1, _FINE * i + part % _FINE - 1
-            ratio = min(ratio, _caught(psf, ring, a, b) / (_caught(psf, core, a, b) + 1e-9))
-            out[y, x] = _failed(ratio, tests, inner, outer)
-            if not (out[y, x] or lone):  # Other places could only explain it better.
+            kappa = min(kappa, _caught(psf, ring, a, b) / (_caught(psf, core, a, b) + 1e-9))
+            out[y, x] = _share(kappa, inner, outer)
+            if out[y, x] >= 1 and not lone:  # Other places could only explain it better.
                 break
-        if lone:
-            lone_ratio = ratio
+        lone_kappa = kappa if lone else lone_kappa
+        if len(core) == sizes[labels[y, x]]:
+            verdicts[labels[y, x]] = out[y, x]
 
 
 @bare_kernel
@@ -240,6 +236,24 @@ def _prominence(light: np.ndarray) -> np.ndarray:
     return np.asarray(light - reduce(np.minimum, sums).reshape(light.shape) / 2)
 
 
+def peak_widths(
+    light: np.ndarray, peaks: np.ndarray, step: ArrayLike = 1, noise: np.ndarray | float = 0
+) -> np.ndarray:
+    """The FWHM of each of the `peaks` (columns) along x, y and the two diagonals.
+
+    It is read from the pixels a `step` away in each. They count as brighter by their `noise`, and
+    the peak as dimmer.
+    """
+    light, peaks = as_volume(light), np.pad(peaks, [(0, 0), (3 - light.ndim, 0)])
+    steps = np.reshape(step, (-1, 1, 1)) * np.pad(STEPS, [(0, 0), (1, 0)])[:, None]
+    places = np.clip([peaks - steps, peaks + steps], 0, np.array(light.shape) - 1)
+    places, noise = np.moveaxis(places, -1, 0), np.broadcast_to(noise, light.shape)
+    sides = (light[*places] + noise[*places]).clip(0) / (light[*peaks.T] - noise[*peaks.T])
+    # A Gaussian's width follows from three of its values, wherever its centre lies.
+    falls = -np.log2(sides.prod(axis=0).clip(1e-9, 0.99))
+    return np.asarray(np.sqrt(8 * np.square(steps).sum(axis=2) / falls))
+
+
 def labelled(cores: np.ndarray, known: np.ndarray) -> np.ndarray:
     """A number for each object in each plane; 0 between them, and −1 where a pixel is unknown."""
     labels = np.array([ndimage.label(plane, np.ones((3, 3)))[0] for plane in as_volume(cores)])
@@ -257,27 +271,22 @@ class Sharpness:
         self._rhos = _neighbour_ratios(_fine_psf(psf, 1))
         self._narrow_rhos = _neighbour_ratios(_fine_psf(psf, share * 0.75))
 
-    def missing_halo(
-        self,
-        data: np.ndarray,
-        variance: np.ndarray,
-        floor: np.ndarray,
-        labels: np.ndarray,
-        asked: np.ndarray,
-        tests: Sequence[tuple[float, float]],
+    def halo_shares(
+        self, data: np.ndarray, variance: np.ndarray, floor: np.ndarray, labels: np.ndarray
     ) -> np.ndarray:
-        """How many of `tests` the `asked` pixels of `labelled` objects fail.
+        """On each `labelled` object: the most that its halo may be, as a share of κ times its core.
 
-        Each test is a share of κ, and the standard deviations by which a halo must fall short of
-        it. The one most easily failed comes first. Light counts from `floor`.
+        Light counts from `floor`. No share is above 1.
         """
-        out, limits = np.zeros(data.shape, np.uint8), np.array(tests)
+        out = np.ones(data.shape, np.float32)
         seen = np.zeros(as_volume(data).shape[1:], bool)
         workspace = np.empty((2, _REACH**3, 2), np.int64)
-        arrays = map(as_volume, (data, variance, floor, labels, asked, out))
-        for d, v, level, marks, where, plane in zip(*arrays, strict=True):
-            todo = np.flatnonzero(where), np.bincount(marks[marks > 0])
-            _missing_halo(d, v, level, marks, self._narrow, limits, *todo, seen, workspace, plane)
+        arrays = map(as_volume, (data, variance, floor, labels, out))
+        for d, v, level, marks, plane in zip(*arrays, strict=True):
+            places = np.flatnonzero(marks > 0)
+            sizes = np.bincount(marks.flat[places])
+            todo = places, sizes, np.zeros(len(sizes))
+            _halo_shares(d, v, level, marks, self._narrow, *todo, seen, workspace, plane)
         return out
 
     def of_data(

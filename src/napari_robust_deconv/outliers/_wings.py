@@ -3,6 +3,26 @@
 from __future__ import annotations
 
 import numpy as np
+from scipy import ndimage
+
+from ..backend._filters import places_of
+from ._sharpness import THICKEST_HIT, peak_widths
+
+#: In pixels. A real filament that a hit has fallen on may be as thin as a track.
+_FOLLOWED = 10
+
+
+def along_tracks(hits: np.ndarray, excess: np.ndarray, cores: np.ndarray) -> np.ndarray:
+    """`hits`, and the thin ridges of `excess` that lead on from them through the `cores`.
+
+    Under an undersampled PSF only parts of a track are too sharp, and the rest would become stars.
+    """
+    thin, ndim = cores.copy(), min(cores.ndim, 2)
+    thin[cores] = peak_widths(excess, places_of(cores)).min(axis=0) < THICKEST_HIT
+    if not (hits.any() and np.any(thin & ~hits)):
+        return hits
+    plane = np.ones((1,) * (cores.ndim - ndim) + (3,) * ndim)
+    return np.asarray(ndimage.binary_dilation(hits, plane, _FOLLOWED, thin))
 
 
 def add_wings(

@@ -12,11 +12,11 @@ from scipy import ndimage
 
 from ..backend._filters import box_mean, extreme, places_of, smoothed
 from ..calibration._calibration import Calibration
-from ..calibration._psf_width import THICKEST_HIT, peak_widths
 from ..data._observation import Observation, Region
 from ..data._result import Result
 from ..objective._counts import VARIANCE_FLOOR
 from ..optics._profile import half_maximum_widths
+from ..outliers._sharpness import THICKEST_HIT, peak_widths
 
 HISTOGRAM_EDGES = np.linspace(-5, 5, 51)
 #: A residual beyond this many noise standard deviations is not noise.
