@@ -282,6 +282,16 @@ def test_euler_leaves_out_its_saturated_stars(shared):
         assert errors(star / star.sum(), model / model.sum(), 4)[0] < 0.04
 
 
+@pytest.mark.parametrize("number", [8, 23, 31])
+def test_undersampled_stars_keep_the_tail_that_the_mount_gave_them(shared, number):
+    image = fits.getdata(shared / "transit" / f"frame{number:02}.fits")
+    found = psf.measure(image)
+    boxes = [image[y - 5 : y + 6, x - 5 : x + 6] for y, x in np.rint(found.sources[:5]).astype(int)]
+    sharpness = [np.sum(b**2) / b.sum() ** 2 for b in boxes - np.median(image)]
+    model = centre_box(found.psf, 5)
+    assert np.sum(model**2) / model.sum() ** 2 == pytest.approx(np.mean(sharpness), rel=0.15)
+
+
 @pytest.mark.filterwarnings("ignore:Only 1 usable")
 def test_a_real_widefield_bead_has_the_same_light_in_every_plane(shared):
     found = psf.measure(tifffile.imread(shared / "beads/one_bead.tif"))

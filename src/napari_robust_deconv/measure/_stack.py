@@ -66,9 +66,9 @@ def stack_sources(field: Field, spots: Spots, half: Sequence[int]) -> Generator[
     for round_ in range(_ROUNDS):
         yield
         error = _ALIKE * max(4 - round_, slack)
-        # Aliased detail cannot be moved to each source.
-        detail = detail * (not aliased)
-        correction, weight = stamps.mean_residual(smooth, detail, error)
+        # Aliased detail cannot be moved to each source, but it shows where they may differ.
+        leeway, detail = np.abs(detail) * aliased, detail * (not aliased)
+        correction, weight = stamps.mean_residual(smooth, detail, error, leeway)
         stack = smooth(offsets).reshape(shape) + detail + correction
         uneven = (correction - np.rot90(correction, 1, (-2, -1))) / 2**0.5
         weight /= clumping(uneven, weight, stamps.widths[-1], radius > half[-1] / 2)
@@ -110,11 +110,11 @@ class _Stamps:
         return values.reshape(-1, *[1] * len(self.shape)).astype(np.float32)
 
     def mean_residual(
-        self, smooth: Smooth, detail: np.ndarray, error: float
+        self, smooth: Smooth, detail: np.ndarray, error: float, leeway: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """What this PSF leaves of a source of flux 1, and its inverse variance.
 
-        A source may differ from it by a share `error`. This also moves each
+        A source may differ from it by a share `error`, and by `leeway`. This also moves each
         source's flux and position a step towards the best.
         """
         flux = self._each(self.flux)
@@ -129,6 +129,7 @@ class _Stamps:
         noise2 += np.square(_LEAST_ERROR * light) + np.square(0.1 * (light - flux * models))
         own, variance = own * self.known / flux, noise2 / flux**2
         unsure = np.square(error * np.maximum(models, smoothed(models, 2)))
+        unsure += np.square(smoothed(leeway, 2))
         # Hits go before the residuals are interpolated, which would spread them.
         calm = despeckled(own, 2)
         allowed = variance + unsure + np.square(error * calm)
