@@ -171,25 +171,32 @@ def _point_like(spots: Spots, slack: float) -> tuple[np.ndarray, float]:
     minor, major = spots.ellipse
     believable = credible & ((major < 1.5 * minor) | (support > 0.6 * max(support.max(), 3)))
     credible = believable if believable.any() else credible
-    credible &= support >= 0.5 * support[credible].max()
+    wide = credible & (minor >= HIT_WIDTH)
+    if wide.any() and 1.5 * support[wide].max() >= support.max():
+        credible = wide
+    else:
+        credible &= support >= 0.5 * support[credible].max()
     centre = shapes[np.flatnonzero(credible)[fwhm[credible].argmin()]]
     for _ in range(10):
         centre = np.average(shapes, axis=0, weights=votes * np.exp(-(distance(centre) ** 2)))
     found = distance(centre)
     alike = found <= max(_ALIKE, found.min())
 
-    # Where the PSF changes across the field, follow it outwards from that group. That could take in
-    # stray sources, so it must gain some.
-    local, extent = centre, spots.position.max(axis=0) + 1
-    for allowed in np.maximum(np.geomspace(5, 0.5, 15), 1):
-        weights = votes / (1 + (distance(local) / allowed) ** 2) ** 2
-        count = term_count(int(weights.sum() * 1.5), ndim, 2)
-        terms = position_terms(spots.position, extent, count)
-        normal = (terms.T * weights) @ terms + 0.02 * np.eye(count)
-        pull = (terms.T * weights) @ (shapes - centre).reshape(len(shapes), -1)
-        local = centre + (terms @ np.linalg.solve(normal, pull)).reshape(shapes.shape)
-    followed = distance(local) <= _ALIKE
-    if votes[followed].sum() - votes[alike].sum() > count / 2 and followed[alike].mean() > 0.8:
-        alike = followed
+    # Where the PSF changes across the field, follow it outwards from that group: slowly, and at a
+    # leap. A leap could take in stray sources, so it must gain more.
+    positions, group = spots.position, alike
+    extent, best = positions.max(axis=0) + 1, votes[alike].sum()
+    for leap in (1, 5):
+        local = centre
+        for allowed in np.maximum(np.geomspace(leap, leap**-0.5, 15), 1):
+            weights = votes / (1 + (distance(local) / allowed) ** 2) ** 2
+            terms = position_terms(positions, extent, term_count(int(weights.sum() * 1.5), ndim, 2))
+            normal = (terms.T * weights) @ terms + 0.02 * np.eye(terms.shape[1])
+            pull = (terms.T * weights) @ (shapes - centre).reshape(len(shapes), -1)
+            local = centre + (terms @ np.linalg.solve(normal, pull)).reshape(shapes.shape)
+        followed = distance(local) <= _ALIKE
+        score = votes[followed].sum() - (1 if leap == 1 else terms.shape[1] / 2)
+        if score > best and followed[group].mean() > 0.8:
+            alike, best = followed, score
     alike = alike & ((ndim == 2) | (snr > _RINGS / 3 * snr[alike].max()))
     return alike, float(np.exp(np.diag(centre)[-2:].mean()))
