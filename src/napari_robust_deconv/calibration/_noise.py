@@ -248,4 +248,6 @@ def _hit_limits(
     at_clip = [levels[group].max() == levels.min() for group in groups]
     scales = np.where(at_clip, high / 1.9, -low / 1.6)
     centres = np.array([levels[group].mean() for group in groups])
+    # A low median leaves little room below it, so no group may claim less than the usual one.
+    scales[0] = max(scales[:2])
     return centres, _HIT_SIGMAS * np.maximum(scales, 0) + 3 * quantum

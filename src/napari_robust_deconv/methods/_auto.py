@@ -17,8 +17,7 @@ from ..objective._psf_error import USUAL_PSF_ERROR, PsfError
 from ..operators._resample import pooled
 from ..optics._profile import half_maximum_widths
 from ..outliers._search import local_scatter
-from ..priors._adaptive_weights import adaptive_weights, denoised
-from ..priors._hessian import HessianPrior
+from ..priors._hessian import HessianPrior, adaptive_weights
 from ..priors._structure_tensor import StructureTensorPrior
 from ..solvers._descent import LOWEST_U, Descent, is_at_rest
 from ..solvers._gcv import LambdaSearch
@@ -57,7 +56,7 @@ class AutoFit:
         """A fit that only tunes need not list all sources, but only those that are drawn."""
         self.problem, self.lists_all = problem, lists_all
         blur, counts = problem.blur, problem.counts
-        self.widths = widths = half_maximum_widths(blur.psfs[0])
+        widths = half_maximum_widths(blur.psfs[0])
         self.radius = int(np.clip(round(max(widths[-2:])), 2, 8))
         self.outliers = problem.outlier_search(max(widths[-2:]), beta)
         self.sources = SourceFit(counts, blur, problem.sources)
@@ -173,9 +172,7 @@ class AutoFit:
         blur, u = self.problem.blur, self.descent.u
         if u.ndim == 3 and min(u.shape) > 2:
             return StructureTensorPrior(blur.grid, u, _USUAL_LAM[3])
-        calm = denoised(u, blur.grid.embed(self._flux_noise(), "edge"), self.widths)
-        self.descent.u = np.maximum(calm, np.float32(LOWEST_U))
-        return HessianPrior(blur.grid, adaptive_weights(calm), METHOD.pilot_lam)
+        return HessianPrior(blur.grid, adaptive_weights(u), METHOD.pilot_lam)
 
     def prepare(self, span: tuple[float, float]) -> Steps[None]:
         if not self.piloted:

@@ -14,6 +14,7 @@ from itertools import permutations
 import numpy as np
 
 from ..backend._compiled import as_bfloat16, as_float32, as_volume
+from ..backend._filters import extreme, smoothed
 from ..backend._twins import twinned
 from ..backend.accelerated import _hessian as fast
 from ..operators._grid import Grid
@@ -64,6 +65,11 @@ def add_penalty(
         force = -_forward(force, a) if a == b else _backward(force, b)
         as_volume(out)[...] += _backward(force, a)
     return float(np.sum(omega * (norm - np.float32(delta)), dtype=float))
+
+
+def adaptive_weights(u: np.ndarray) -> np.ndarray:
+    """A factor for λ that falls where the pilot u is curved more than its noise can explain."""
+    return np.asarray(1 / np.sqrt(1 + smoothed(extreme(hessian_norm(u, 0), np.maximum, 1, u.ndim))))
 
 
 class HessianPrior:
