@@ -5,8 +5,8 @@ from functools import partial
 import numpy as np
 import pytest
 from calibration_helpers import calibrated
-from field_suite import measure, objects
-from field_suite.simulation import Simulation
+from field_suite import detectors, measure, objects
+from field_suite.simulation import Simulation, telescope
 from scipy import ndimage
 
 from napari_robust_deconv import deconvolve, psf
@@ -74,3 +74,30 @@ def test_bright_filaments_are_no_bad_lines_but_a_dead_column_across_them_is(seed
     assert not calibrated(problem.image, problem.psf)[1].bad_lines.any()
     problem.image[:, 70] = problem.offset
     assert calibrated(problem.image, problem.psf)[1].bad_lines[0, :, 70].all()
+
+
+def test_fill_is_recognised_round_a_scene_so_bright_that_it_looks_smooth():
+    optics = partial(telescope, psf.gaussian, 4.5, 43)
+    problem = Simulation(objects.cell, optics, 300_000, 3000, then=detectors.mosaic_fill)(
+        np.random.default_rng(0)
+    )
+    pixels = calibrated(problem.image, problem.psf)[1]
+    assert pixels.filled[~problem.valid].mean() > 0.99
+
+
+def test_the_steps_of_an_eight_bit_planet_on_a_flat_sky_are_no_hits():
+    optics = partial(telescope, psf.gaussian, 4.5, 43)
+    exposure = Simulation(objects.planet, optics, 100_000, 1000, detectors.COUNTER, psf_scale=0.87)
+    problem = exposure(np.random.default_rng(0))
+    image = np.rint(problem.image * (127 / problem.image.max()))
+    assert deconvolve(image, problem.psf).outliers.mean() < 0.001
+
+
+def test_the_clipped_specks_of_a_noisy_object_do_not_grow_into_sources():
+    optics = partial(telescope, psf.moffat, 4.5, 43)
+    problem = Simulation(objects.cell, optics, 10, 1, then=detectors.saturate)(
+        np.random.default_rng(0)
+    )
+    result = deconvolve(problem.image, problem.psf)
+    assert np.std(result.image - problem.truth) < np.std(problem.image - problem.truth)
+    assert result.sources["flux"].sum() < (problem.truth - problem.background).sum() / 2

@@ -58,7 +58,7 @@ class FillSurvey:
         return {
             value: int(tally["blended"] > 0.15 * tally["rim"])
             for value, tally in self._tallies.items()
-            if tally["fading"] < _FADING * tally["edge"] and tally["noisy"] > 0.25 * tally["edge"]
+            if tally["fading"] < _FADING * tally["edge"] and tally["turns"] > tally["ties"]
         }
 
 
@@ -86,13 +86,15 @@ def _edge(values: np.ndarray, valid: np.ndarray, area: np.ndarray, value: float)
     # Where few pixels still hold the value, a gentle rise is only the scene's own.
     rise = 1.15 if share > 0.05 else 1.6
     fading = np.isnan(b) | np.where(a > 0, b > rise * a, b < a)
+    # Rounding, too, leaves areas of one value, but then more steps round them are zero than turn.
     steps = np.diff(values, axis=-1, prepend=values[..., :1])
     turns = steps * np.roll(steps, 1, -1) < 0
     pulled = np.abs(light) < 0.75 * np.abs(at_near)
     return {
         "edge": int(near.sum()),
         "fading": int(fading.sum()),
-        "noisy": int(turns[far].sum() * near.sum() / max(far.sum(), 1)),
+        "turns": int(turns[far].sum()),
+        "ties": int(np.sum(steps[far] == 0)),
         "rim": int(rim.sum()),
         "blended": int(pulled[rim].sum() - pulled[near].mean() * rim.sum()),
     }

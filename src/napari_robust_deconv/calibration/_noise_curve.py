@@ -117,7 +117,9 @@ class NoiseCurve:
         # Where no line fits, too little noise does more harm than too much.
         dark = self.levels <= self.typical[0]
         least = self.variances * np.maximum(0.8 - 3 * self.errors, 0)
-        if self.noiseless and self.variances.min() <= (1e-6 * self.span) ** 2:
+        if not self.noiseless:  # Where the noise is below one step, rounding leaves a flat image.
+            least = np.maximum(least, self.quantum**2 / 12)
+        elif self.variances.min() <= (1e-6 * self.span) ** 2:
             least = np.full_like(least, (3e-5 * self.span) ** 2)
         lowest = np.max((least - line.slope * self.levels)[dark])
         return line._replace(intercept=max(line.intercept, float(lowest)))

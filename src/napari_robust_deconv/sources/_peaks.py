@@ -157,7 +157,7 @@ def clipped_cores(saturated: np.ndarray, radius: np.ndarray) -> Stars:
     """A source in the middle of each saturated patch, with a stamp of `radius` or more round it."""
     # The thickest place is the centre, whatever bleeds from it.
     labels, count = ndimage.label(saturated)
-    if np.bincount(labels[saturated]).max() > _WIDE_TOP:
+    if (areas := np.bincount(labels[saturated])[1:]).max() > _WIDE_TOP:
         warn(
             f"A source is saturated over more than {_WIDE_TOP} pixels. Its flux rests on the "
             "PSF's wings, and is far off if they are."
@@ -171,4 +171,7 @@ def clipped_cores(saturated: np.ndarray, radius: np.ndarray) -> Stars:
         zoom[n] = np.ceil(depth.max() + 0.55)
     stars = Stars.at(position)
     stars.zoom = zoom
-    return stars
+    # Noise breaks the rim of a clipped object into specks, whose fluxes could not be told apart.
+    pairs = KDTree(position / np.maximum(radius, 1)).query_pairs(1, output_type="ndarray")
+    smaller = np.take_along_axis(pairs, areas[pairs].argsort(kind="stable")[:, :1], 1)
+    return stars[np.setdiff1d(np.arange(count), smaller)]
