@@ -99,7 +99,7 @@ def measure_noise(
         slope, _, error = curve.fit()
         if (surely := max(slope - error, 0.0)) <= 1.15 * photon:
             break
-        photon, variance_at = surely, np.maximum(curve.line().at(samples[_ROUND]), 1e-300)
+        photon, variance_at = surely, curve.line().at(samples[_ROUND]).clip((1e-6 * span) ** 2)
         inlier = samples[_EXCESS] <= sigmas * np.sqrt(variance_at) + _HIT_PHOTONS * photon
         smooth = _is_smooth(samples[_ROUGHNESS], variance_at, photon, of_point)
         # Where only sharp sources show the gain, too low a one is safer than none.

@@ -95,7 +95,7 @@ class OutlierSearch:
         tops = excess > max(_CORES) * peak
         tops &= (excess > self._least_z * np.sqrt(variance)) & ~counts.trusted
         sharpness = self._sharpness[at[0]].of_data(light, variance, valid, tops)
-        return np.asarray(sharpness > METHOD.spike * self.beta / USUAL_BETA)
+        return along_tracks(sharpness > METHOD.spike * self.beta / USUAL_BETA, excess, tops)
 
     def _lacks_halo(
         self,

@@ -8,8 +8,9 @@ from scipy import ndimage
 from ..backend._filters import places_of
 from ._sharpness import THICKEST_HIT, peak_widths
 
-#: In pixels. A real filament that a hit has fallen on may be as thin as a track.
-_FOLLOWED = 10
+#: In pixels: a track is longer than a star's core, and is followed only so far, since a filament
+#: that a hit has fallen on may be as thin.
+_SHORTEST, _FOLLOWED = 6, 10
 
 
 def along_tracks(hits: np.ndarray, excess: np.ndarray, cores: np.ndarray) -> np.ndarray:
@@ -17,12 +18,15 @@ def along_tracks(hits: np.ndarray, excess: np.ndarray, cores: np.ndarray) -> np.
 
     Under an undersampled PSF only parts of a track are too sharp, and the rest would become stars.
     """
-    thin, ndim = cores.copy(), min(cores.ndim, 2)
-    thin[cores] = peak_widths(excess, places_of(cores)).min(axis=0) < THICKEST_HIT
-    if not (hits.any() and np.any(thin & ~hits)):
+    if not hits.any():
         return hits
-    plane = np.ones((1,) * (cores.ndim - ndim) + (3,) * ndim)
-    return np.asarray(ndimage.binary_dilation(hits, plane, _FOLLOWED, thin))
+    thin, plane = cores.copy(), np.zeros((3,) * cores.ndim, bool)
+    thin[cores] = peak_widths(excess, places_of(cores)).min(axis=0) < THICKEST_HIT
+    plane[(1,) * (cores.ndim - 2)] = True
+    grown = ndimage.binary_dilation(hits, plane, _FOLLOWED, thin)
+    labels = ndimage.label(grown, plane)[0][grown]
+    grown[grown] = np.bincount(labels)[labels] >= _SHORTEST
+    return np.asarray(hits | grown)
 
 
 def add_wings(
