@@ -18,7 +18,8 @@ from skimage.io import imsave
 
 from napari_robust_deconv import DeconvolutionWarning, deconvolve
 from napari_robust_deconv.data._settings import Settings
-from napari_robust_deconv.pipeline._request import Request, prepare
+from napari_robust_deconv.pipeline._prepare import prepare
+from napari_robust_deconv.pipeline._request import Request
 from napari_robust_deconv.pipeline._run import Run
 from napari_robust_deconv.psf import widefield
 

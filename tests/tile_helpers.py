@@ -5,7 +5,8 @@ import time
 
 from napari_robust_deconv import Progress
 from napari_robust_deconv.methods._scene import restore
-from napari_robust_deconv.pipeline._request import Request, prepare
+from napari_robust_deconv.pipeline._prepare import prepare
+from napari_robust_deconv.pipeline._request import Request
 from napari_robust_deconv.pipeline._run import Run
 
 

@@ -171,7 +171,8 @@ def deconvolve(
         planes["positions"] = sources
     settings = Settings(beta=beta, method=method, boundary=boundary, axes=axes, **values)
     # Imported here, so that importing the package stays light.
-    from .pipeline._request import Request, prepare
+    from .pipeline._prepare import prepare
+    from .pipeline._request import Request
     from .pipeline._run import Run
 
     request = Request.of_arrays(image, psf, settings, wcs=wcs, labels=labels, **planes)

@@ -11,7 +11,8 @@ from napari_robust_deconv import DeconvolutionWarning
 from napari_robust_deconv.data._result import finish
 from napari_robust_deconv.data._settings import Settings
 from napari_robust_deconv.data._warp import box_of, in_box, mesh
-from napari_robust_deconv.pipeline._request import Request, prepare
+from napari_robust_deconv.pipeline._prepare import prepare
+from napari_robust_deconv.pipeline._request import Request
 from napari_robust_deconv.pipeline._wcs import warps_from
 from napari_robust_deconv.registration._frames import calibrate
 

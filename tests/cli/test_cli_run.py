@@ -21,7 +21,8 @@ from napari_robust_deconv.data._warnings import note
 from napari_robust_deconv.io._read import open_container, read_image
 from napari_robust_deconv.pipeline import _save
 from napari_robust_deconv.pipeline._lock import claimed
-from napari_robust_deconv.pipeline._request import Request, prepare
+from napari_robust_deconv.pipeline._prepare import prepare
+from napari_robust_deconv.pipeline._request import Request
 from napari_robust_deconv.psf import gaussian
 from napari_robust_deconv.tiling._memory import ResultTooLarge
 

@@ -12,8 +12,9 @@ from napari_robust_deconv import DeconvolutionWarning, deconvolve
 from napari_robust_deconv.data._dataset import DataSet
 from napari_robust_deconv.data._result import finish
 from napari_robust_deconv.data._settings import Settings
+from napari_robust_deconv.pipeline._prepare import prepare
 from napari_robust_deconv.pipeline._preview import Previewer
-from napari_robust_deconv.pipeline._request import Request, prepare
+from napari_robust_deconv.pipeline._request import Request
 
 PSF, WIDE = gaussian(3, 11), gaussian(4, 15)
 KNOWN = {"sigma": 2, "gain": 1, "offset": 0, "background": 20, "lam": 1e-3}

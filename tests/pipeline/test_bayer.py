@@ -7,7 +7,8 @@ from napari_robust_deconv import deconvolve
 from napari_robust_deconv.data._settings import Settings
 from napari_robust_deconv.io._image_file import ImageFile
 from napari_robust_deconv.optics._profile import widths
-from napari_robust_deconv.pipeline._request import Request, prepare
+from napari_robust_deconv.pipeline._prepare import prepare
+from napari_robust_deconv.pipeline._request import Request
 from napari_robust_deconv.psf import gaussian
 
 PSF = gaussian(4, shape=(17, 17))

@@ -18,7 +18,8 @@ from napari_robust_deconv.io.zarr._read import read_zarr_pyramids
 from napari_robust_deconv.optics._profile import half_maximum_widths
 from napari_robust_deconv.pipeline._cutout import Cutout
 from napari_robust_deconv.pipeline._estimates import Estimates
-from napari_robust_deconv.pipeline._request import Request, prepare
+from napari_robust_deconv.pipeline._prepare import prepare
+from napari_robust_deconv.pipeline._request import Request
 from napari_robust_deconv.psf import gaussian
 from napari_robust_deconv.tiling import _plan
 

@@ -15,7 +15,7 @@ from ..io._atomic import check_destination
 from ..pipeline._extras import EXTRAS
 from ..pipeline._following import Reference, carried
 from ..pipeline._picture import save_picture
-from ..pipeline._request import Inputs, prepare, reference
+from ..pipeline._prepare import Inputs, prepare, reference
 from ..pipeline._save import Destination, restore_to_file
 from ..pipeline._wcs import celestial_wcs
 from ._console import Console, complain

@@ -16,7 +16,7 @@ from ..io._read import split_choice
 from ..io._write import output_format, write_images
 from ..pipeline._auto_psf import measure_each
 from ..pipeline._bayer import in_green, with_pattern
-from ..pipeline._headers import channel_count, in_pixels, voxel_in_microns, with_header_values
+from ..pipeline._headers import in_pixels, voxel_in_microns, with_header_values
 from ..pipeline._psf_tools import is_spec, psf_from_spec, radial_profile
 from ._console import Console
 from ._inputs import read_frames, set_pixel_size
@@ -76,7 +76,7 @@ def _measured(
         in_pixels(diameter, frames[0]),
     )
     image, psfs = frames[0], [typical(found.psf) for _, found in measured]
-    if len(psfs) != channel_count(image) and channel_count(image) > 1:
+    if len(psfs) != image.channel_count and image.channel_count > 1:
         raise ValueError("one file cannot hold a PSF for each channel and frame; use --psf auto")
     data = stacked(psfs)
     psf = _on_grid(data[0], image)

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..data._layout import Layout
 from ..data._observation import Observation, Region
-from ..data._regions import overlap
+from ..data._regions import all_of, inside
 from ..data._result import Noise
 from ..data._varying_psf import Psf, VaryingPsf
 from ..operators._resample import on_scene_grid
@@ -108,7 +108,7 @@ class Calibration:
 
     def read(self, observation: Observation) -> Pixels:
         values, valid = observation.read()
-        whole = tuple(slice(0, n) for n in observation.space)
+        whole = all_of(observation.space)
         if self.layout is not None:
             valid &= self.within(None, whole)
         valid[list(self.blank)] = False
@@ -155,9 +155,9 @@ class Calibration:
         count = len(self.psfs)
         if self.layout is not None:
             return self.layout.within(region, [part] * count)
-        inside = np.zeros((count, *(side.stop - side.start for side in part)), bool)
-        inside[:, *overlap(region or part, part)] = True
-        return inside
+        marks = np.zeros((count, *(side.stop - side.start for side in part)), bool)
+        marks[:, *inside(region or part, part)] = True
+        return marks
 
     def windows(self, region: Region, space: tuple[int, ...]) -> tuple[Region, ...]:
         """What to crop frames of shape `space` to, in order to fit `region` of the scene."""

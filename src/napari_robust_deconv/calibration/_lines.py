@@ -12,7 +12,7 @@ import numpy as np
 from scipy import fft, ndimage
 
 from ..backend._interpolation import marginals
-from ..data._robust import quantile, quantile_of
+from ..data._robust import SD_PER_MAD, quantile, quantile_of
 
 _SHORTEST, _WIDEST = 20, 4
 #: A bad column runs to an edge. A shorter bright piece that does not may be real, or a track.
@@ -85,7 +85,7 @@ def _suspects(plane: np.ndarray, spread: np.ndarray) -> list[tuple[slice, int]]:
         scores = np.abs(sums[tops + length] - sums[tops]) / np.sqrt(length)
         for t in np.flatnonzero(scores.max(axis=1) > _SIGNIFICANT):
             # Stripes and the scene add to the scatter from column to column.
-            row = scores[t] / max(1.48 * quantile(scores[t]), 1)
+            row = scores[t] / max(SD_PER_MAD * quantile(scores[t]), 1)
             for x in np.flatnonzero(row > _SIGNIFICANT):
                 found.append((-row[x], int(tops[t]), length, int(x) + 1))
         length *= 2

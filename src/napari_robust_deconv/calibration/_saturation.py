@@ -10,7 +10,7 @@ from scipy import ndimage
 
 from ..backend._filters import despeckled
 from ..data._observation import Region
-from ..data._regions import around, overlap, patch_shape
+from ..data._regions import around, inside, patch_shape
 from ..operators._convolution import line_through_peak
 from ._lattice import lattices
 
@@ -32,7 +32,7 @@ def patches_around(
     for n, region in enumerate(regions):
         values, valid = read(region)
         for earlier in regions[:n]:
-            valid[overlap(earlier, region)] = False
+            valid[inside(earlier, region)] = False
         patches.append((values, valid))
     return patches
 

@@ -1,4 +1,4 @@
-"""Choosing the parts of a large scene that stand in for all of it."""
+"""Boxes within a scene, and the parts of a large one that stand in for all of it."""
 
 from __future__ import annotations
 
@@ -9,6 +9,10 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from ._observation import Region
+
+
+def all_of(shape: Sequence[int]) -> Region:
+    return tuple(slice(0, n) for n in shape)
 
 
 def patch_shape(space: tuple[int, ...], pixels: int) -> tuple[int, ...]:
@@ -36,7 +40,14 @@ def around(centre: tuple[int, ...], shape: tuple[int, ...], space: tuple[int, ..
     return tuple(slice(start, start + s) for start, s in zip(starts, shape, strict=True))
 
 
-def overlap(region: Region, part: Region) -> Region:
+def with_halo(core: Region, halo: Sequence[int], space: Sequence[int]) -> Region:
+    return tuple(
+        slice(max(part.start - reach, 0), min(part.stop + reach, length))
+        for part, reach, length in zip(core, halo, space, strict=True)
+    )
+
+
+def inside(region: Region, part: Region) -> Region:
     """Where `region` falls in an array that holds `part`."""
     sides = zip(region, part, strict=True)
     return tuple(slice(max(r.start - p.start, 0), max(r.stop - p.start, 0)) for r, p in sides)
@@ -54,7 +65,7 @@ def middle(space: tuple[int, ...], pixels: int) -> Region:
 def spread(space: tuple[int, ...], pixels: int) -> list[Region]:
     """The whole scene if it has at most `pixels`; else that many, in boxes spread over it."""
     if np.prod(space) <= pixels:
-        return [tuple(slice(0, n) for n in space)]
+        return [all_of(space)]
     count = min(max(pixels // 70**2, 1), 9)
     shape = patch_shape(space, pixels // count)
     # Steps of irrational size scatter the boxes evenly over any number of axes.

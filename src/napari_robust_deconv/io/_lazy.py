@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from ..data._regions import all_of
 from ._image_file import FileError
 from ._limits import check_fits_in_memory
 
@@ -31,7 +32,7 @@ class Pieces:
         raise NotImplementedError
 
     def read_whole(self) -> np.ndarray:
-        return self.read(tuple(slice(0, n) for n in self.shape))
+        return self.read(all_of(self.shape))
 
     def __getitem__(self, index: tuple[slice | int, ...]) -> np.ndarray:
         spans = [range(n)[i] for n, i in zip(self.shape, index, strict=True)]

@@ -24,6 +24,7 @@ from ..solvers._gcv import LambdaSearch
 from ..solvers._local_hessian import diagonal_preconditioner, preconditioner
 from ..sources._catalogue import as_points, at_given, make_catalogue
 from ..sources._fit import SourceFit
+from ..sources._trust import trust
 from ._cross_validation import CrossValidation
 from ._problem import Problem, reporting
 from ._start import first_root
@@ -85,7 +86,7 @@ class AutoFit:
         counts = self.problem.counts
         base = np.maximum(counts.base + self.sources.light, 0.5 * counts.base)
         self.likelihood = PoissonLikelihood(replace(counts, base=base))
-        self.likelihood.w = self.inlier * self.sources.trust()
+        self.likelihood.w = self.inlier * trust(self.sources)
         self.objective = self.descent.objective = self.objective.with_likelihood(self.likelihood)
 
     def _flux_noise(self) -> np.ndarray:
@@ -97,7 +98,7 @@ class AutoFit:
 
     def _judge(self) -> None:
         self.inlier = self.outliers.after_fit(self.objective.m, self.sources.psf_misfit())
-        self.likelihood.w = self.inlier * self.sources.trust()
+        self.likelihood.w = self.inlier * trust(self.sources)
 
     def _rough_fit(self) -> Work:
         """Fit the extended scene afresh, and judge the pixels by it."""

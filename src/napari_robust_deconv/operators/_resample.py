@@ -19,6 +19,7 @@ from scipy.fft import next_fast_len
 
 from ..backend._compiled import kernel
 from ..backend._interpolation import transformed
+from ..data._regions import all_of
 from ..data._warp import Warp
 from ._base import Operator
 from ._grid import Grid
@@ -187,7 +188,7 @@ class Resampled:
         return _nearest(array, self._places[frame - 1]) if frame else array
 
     def from_scene(self, frame: int, array: np.ndarray) -> np.ndarray:
-        places = self._warps[frame].inverse.on_grid([slice(0, n) for n in self.grid.space])
+        places = self._warps[frame].inverse.on_grid(all_of(self.grid.space))
         return _nearest(array, places + self._corner)
 
     @cached_property

@@ -21,7 +21,7 @@ from ..measure._sample import NoUsableSource
 from ..measure._trust import MANY
 from ..objective._psf_error import USUAL_PSF_ERROR
 from ..optics._profile import widths
-from ._headers import channel_count, voxel_in_microns
+from ._headers import voxel_in_microns
 from ._optics import why_left_alone
 from ._stated_psf import Lacking, StatedPsf, seeing, stated_psf
 
@@ -175,7 +175,7 @@ def _scenes(frames: list[ImageFile], settings: Settings) -> Iterator[_Scene]:
     channel_axes = [axis for axis, letter in enumerate(axes) if letter == "C"]
     depth = shape[axes.index("F")] if "F" in axes else 1
     exposures = [(frame, plane) for frame in frames for plane in range(depth)]
-    count, levels = channel_count(frames[0]) * len(exposures), settings.saturation
+    count, levels = frames[0].channel_count * len(exposures), settings.saturation
     if isinstance(levels, tuple) and len(levels) != count:
         raise ValueError(f"saturation has {len(levels)} values for {count} PSFs")
     gain = settings.gain if settings.read_from.get("gain") == FIRST_IMAGE else None
@@ -189,7 +189,7 @@ def _scenes(frames: list[ImageFile], settings: Settings) -> Iterator[_Scene]:
                 else fixed.get(i, plane * (a == "F"))
                 for i, (a, n) in enumerate(zip(axes, shape, strict=True))
             )
-            label = f"channel {channel}: " * (channel_count(frame) > 1)
+            label = f"channel {channel}: " * (frame.channel_count > 1)
             label += f"frame {number}: " * (len(exposures) > 1)
             mask = None if frame.mask is None else frame.mask[index]
             yield _Scene(label, frame, channel, frame.data[index], mask, next(remaining), gain)

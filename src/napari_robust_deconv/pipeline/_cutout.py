@@ -8,11 +8,11 @@ from typing import Any
 
 from ..data._dataset import Scene
 from ..data._observation import Region
+from ..data._regions import inside, with_halo
 from ..data._result import Result, Steps, within
 from ..tiling._canvas import Canvas
-from ..tiling._grid import inside, with_halo
 from ._estimates import Estimates
-from ._request import Inputs
+from ._prepare import Inputs
 from ._restoring import Restoring
 from ._run import CALIBRATED, TUNED, Run
 

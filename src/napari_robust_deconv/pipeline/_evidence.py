@@ -13,6 +13,7 @@ from scipy import ndimage
 from ..backend._filters import box_mean, extreme, places_of, smoothed
 from ..calibration._calibration import Calibration
 from ..data._observation import Observation, Region
+from ..data._regions import all_of
 from ..data._result import Result
 from ..objective._counts import VARIANCE_FLOOR
 from ..optics._profile import half_maximum_widths
@@ -117,7 +118,7 @@ def weigh(
     pixels = calibration.read(observation)
     valid = pixels.valid
     noise, model, outliers = calibration.noise[0], result.model[0], result.outliers & valid
-    owned = calibration.within(core, tuple(slice(0, n) for n in model.shape))
+    owned = calibration.within(core, all_of(model.shape))
     kept, own = valid & ~outliers, owned[0]
     deviations = np.sqrt(calibration.variance(observation, result.model, pixels))
     deviation = deviations[0]

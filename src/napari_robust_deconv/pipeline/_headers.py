@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-from ..data._axes import SPACE, count_of
+from ..data._axes import SPACE
 from ..data._settings import Settings
 from ..io._image_file import ImageFile
 from ..io._settings_file import FROM_DATA
@@ -20,14 +20,10 @@ def with_header_values(settings: Settings, frames: Sequence[ImageFile]) -> Setti
         is_open = getattr(settings, name) is None and read_from.get(name) != FROM_DATA
         if is_open and all(name in frame.calibration for frame in frames):
             each = tuple(frame.calibration[name] for frame in frames)
-            values[name] = each[0] if len(set(each)) == 1 else each * channel_count(frames[0])
+            values[name] = each[0] if len(set(each)) == 1 else each * frames[0].channel_count
             keywords = (frame.read_from.get(name, "file") for frame in frames)
             read_from[name] = ", ".join(dict.fromkeys(keywords))
     return replace(settings, **values, read_from=read_from)
-
-
-def channel_count(image: ImageFile) -> int:
-    return count_of("C", image.axes, image.data.shape)
 
 
 def stored_shape(image: ImageFile) -> tuple[int, ...]:
@@ -54,7 +50,7 @@ def in_pixels(diameter: float | None, image: ImageFile) -> list[float] | None:
 
 def optics_of(image: ImageFile, channel: int) -> dict[str, Any]:
     """What the file says of one channel's optics."""
-    count, known = channel_count(image), {}
+    count, known = image.channel_count, {}
     for name, value in image.optics.items():
         if isinstance(value, tuple | list):
             value = value[channel] if len(value) == count else None

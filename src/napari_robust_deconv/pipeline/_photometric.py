@@ -19,7 +19,7 @@ from ..backend._interpolation import core_offset
 from ..calibration._calibration import Calibration
 from ..data._arrays import load
 from ..data._observation import Observation, Region
-from ..tiling._grid import with_halo
+from ..data._regions import with_halo
 
 #: How many pixels a Bayer frame has for each one of red, green and blue.
 _SPARSITY = (4, 2, 4)

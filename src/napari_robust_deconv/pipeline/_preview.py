@@ -14,7 +14,7 @@ from ..data._observation import Region
 from ..data._result import GcvCurve, Noise, Progress, Result, Steps, within
 from ._cutout import Cutout
 from ._estimates import Estimates
-from ._request import Inputs
+from ._prepare import Inputs
 
 #: Seconds until the first early iterate is shown, and at least between later ones.
 _FIRST_DRAFT, _NEXT_DRAFT = 0.05, 0.3

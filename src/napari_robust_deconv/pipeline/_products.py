@@ -18,7 +18,7 @@ from ..data._arrays import is_lazy, load
 from ..data._dataset import DataSet, Scene
 from ..data._observation import Region
 from ..data._points import Points
-from ..data._regions import around, blocks
+from ..data._regions import all_of, around, blocks
 from ..io._image_file import ImageFile
 from ..methods._resolution import supported_resolution
 from ..methods._scene import tuning_shape
@@ -170,7 +170,7 @@ class Products:
 
     def lazily_at_resolution(self, widths: Widths) -> Any:
         def piece(scene: Scene, region: Region) -> np.ndarray:
-            scenes, whole = self._together(scene), tuple(slice(0, n) for n in self.dataset.shape)
+            scenes, whole = self._together(scene), all_of(self.dataset.shape)
             sharp = [self._sharp(each, whole) for each in scenes]
             return at_resolution(sharp, widths[scene.channel], region)[scenes.index(scene)]
 

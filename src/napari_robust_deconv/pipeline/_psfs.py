@@ -18,7 +18,7 @@ from ..optics._profile import variation
 from ..optics._resample import resample
 from ..optics._spec import is_microscope, psf_from_spec
 from ._auto_psf import LEFT_ALONE, NOT_MEASURED, automatic_psfs
-from ._headers import channel_count, optics_of, voxel_in_microns
+from ._headers import optics_of, voxel_in_microns
 from ._optics import NONE, why_left_alone
 
 #: A PSF's pixel size is as its file or layer states, as the user has given it, or the image's.
@@ -132,7 +132,7 @@ def _given(
 
 def _models(text: str, frames: list[ImageFile], place: int, count: int) -> list[MatchedPsf]:
     """One model, or one for each channel if the file gives each its own optics."""
-    image, channels = frames[0], range(channel_count(frames[0]))
+    image, channels = frames[0], range(frames[0].channel_count)
     space = [image.axes.index(letter) for letter in SPACE if letter in image.axes]
     space = [axis for axis in space if image.axes[axis] != "Z" or image.data.shape[axis] > 1]
     voxel, shape = voxel_in_microns(image)[-len(space) :], [image.data.shape[a] for a in space]
@@ -182,7 +182,7 @@ def _images(psf: ImageFile, frames: list[ImageFile], pixels: PsfPixels) -> list[
         resamplings = [_resampling(psf, frame, kept, pixels) for frame in frames]
     if len({remark for _, remark in resamplings}) == 1:
         del resamplings[1:]
-    by_frame = split is not None and psf.data.shape[split] != channel_count(frames[0])
+    by_frame = split is not None and psf.data.shape[split] != frames[0].channel_count
     matched = []
     for part in range(1 if split is None else psf.data.shape[split]):
         axes = range(psf.data.ndim)
@@ -197,7 +197,7 @@ def _split(psf: ImageFile, frames: list[ImageFile]) -> tuple[int | None, list[in
     image, shape = frames[0], psf.data.shape
     idle = [a for a, letter in enumerate(psf.axes) if shape[a] == 1 and letter not in "YX"]
     kept = [a for a in range(len(shape)) if a not in idle]
-    named = [a for a in kept if psf.axes[a : a + 1] == "C" and shape[a] == channel_count(image)]
+    named = [a for a in kept if psf.axes[a : a + 1] == "C" and shape[a] == image.channel_count]
     split = named[0] if named else None
     deep = "Z" in psf.axes and not psf.axes_guessed and len(kept) - bool(named) > 2
     if deep and "Z" not in image.axes:

@@ -15,9 +15,9 @@ from ..calibration._defects import Defects
 from ..data._arrays import load
 from ..data._observation import Region
 from ..data._points import GAUSSIAN_CUT, Points
+from ..data._regions import inside, with_halo
 from ..methods._resolution import SMOOTHING, STATED, UNSEEN_SIZE
 from ..optics._models import FWHM_PER_SIGMA
-from ..tiling._grid import inside, with_halo
 from ._colour import without_colour_noise
 
 #: Colour noise is smoothed over this many times the resolution.

@@ -2,21 +2,27 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import closing
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
-from ..data._dataset import DataSet
+from ..data._dataset import DataSet, Scene
+from ..data._observation import Region
 from ..data._result import Progress, Result, Steps, mapped
+from ..methods._tuning import Tuning
 from ..tiling._canvas import Canvas
 from ..tiling._cluster import run_on_cluster
-from ..tiling._joins import neighbours
+from ..tiling._grid import fitted_region, halo_for
+from ..tiling._joins import Feather, neighbours
 from ..tiling._plan import Plan
 from ..tiling._task import Task, TileResult
 from ..tiling._threads import LocalRunner
+from ._estimates import Estimates
+from ._evidence import weigh
 
 if TYPE_CHECKING:
     from ..tiling._store import Store
@@ -105,3 +111,36 @@ class Restoring:
     def _keep(self, task: Task, result: TileResult, messages: list[str]) -> None:
         self.canvas.keep(task, result)
         self.messages.extend(messages)
+
+
+def make_tasks(
+    dataset: DataSet,
+    tiles: Sequence[tuple[Scene, Region]],
+    estimates: Estimates,
+    tunings: Mapping[int, Tuning],
+) -> Steps[list[Task]]:
+    """One for each of the `tiles`, whose scenes are calibrated on the way."""
+    tasks: list[Task] = []
+    for scene, own in itertools.groupby(tiles, key=lambda tile: tile[0]):
+        settings = dataset.settings_for(scene.channel)
+        calibration = yield from estimates.calibration(dataset, scene)
+        halo, tuning = halo_for(calibration.scene_psfs), tunings.get(scene.channel)
+        if tuning and scene != estimates.typical(dataset, scene.channel):
+            tuning = replace(tuning, result=None)
+        for _, core in own:
+            region = fitted_region(core, halo, dataset.space, settings.boundary)
+            feather = Feather(core, tuple(reach // 2 for reach in halo), dataset.space)
+            region, *others = calibration.windows(region, dataset.frame_space)
+            idle = scene.channel in dataset.idle
+            task = Task(len(tasks), scene, core, region, feather, settings, calibration, tuning)
+            tasks.append(
+                replace(
+                    task,
+                    weigh=None if idle else weigh,
+                    idle=idle,
+                    others=tuple(others),
+                    sources=dataset.positions_in(scene),
+                    variance_from_weights=dataset.variance_from_weights,
+                )
+            )
+    return tasks

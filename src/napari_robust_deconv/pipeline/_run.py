@@ -40,10 +40,9 @@ from ._first_look import share_sources
 from ._following import Series, follow
 from ._lock import claimed
 from ._outcome import gather, review
+from ._prepare import Inputs
 from ._products import Products, Widths, checksum_of
-from ._request import Inputs
-from ._restoring import Restoring
-from ._tasks import make_tasks
+from ._restoring import Restoring, make_tasks
 from ._wcs import celestial_wcs
 
 if TYPE_CHECKING:

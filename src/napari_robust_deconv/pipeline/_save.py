@@ -19,7 +19,7 @@ from ..io._settings_file import settings_to_dict
 from ..io._write import output_format, with_companions, write_images
 from ._extras import extra_images
 from ._lock import claimed
-from ._request import Inputs
+from ._prepare import Inputs
 from ._run import ResultTooLarge, Run
 
 #: A run on this many pixels takes long enough to be worth resuming, so it works in a Zarr store.

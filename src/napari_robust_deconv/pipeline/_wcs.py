@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from ..data._regions import all_of
 from ..data._warp import Warp, box_of, in_box, mesh
 from ..io._image_file import ImageFile
 
@@ -51,7 +52,7 @@ def celestial_wcs(image: ImageFile) -> Any:
 
 def warps_from(systems: Sequence[Any], shapes: Sequence[Sequence[int]]) -> list[Warp | None]:
     """From the first frame's pixels to each frame's; None where either has no WCS."""
-    boxes = [box_of([slice(0, n) for n in shape]) for shape in shapes]
+    boxes = [box_of(all_of(shape)) for shape in shapes]
     warps: list[Warp | None] = [None] * len(systems)
     for f in range(1, len(systems)):
         if systems[0] is not None and systems[f] is not None:

@@ -12,6 +12,7 @@ from ..backend._filters import despeckled, smoothed
 from ..calibration._calibration import Calibration
 from ..calibration._camera import background_variance
 from ..data._observation import Observation, Region
+from ..data._regions import all_of
 from ..data._result import finish
 from ..data._warp import Warp, box_of, in_box
 from ..objective._counts import Counts
@@ -105,7 +106,7 @@ class Light:
     def sampled(self, places: np.ndarray, jacobian: np.ndarray) -> Light:
         """The light in the pixels of another grid, which lie at `places` in this one."""
         area = abs(float(np.linalg.det(jacobian)))
-        edges = box_of([slice(0, n) for n in self.values.shape])
+        edges = box_of(all_of(self.values.shape))
         covered = in_box(np.moveaxis(places, 0, -1), edges)
         values = ndimage.map_coordinates(self.values, places, mode="nearest")
         if min(values.shape) > 1:  # a distortion makes some pixels larger than others

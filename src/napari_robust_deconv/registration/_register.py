@@ -20,7 +20,7 @@ from ..calibration._calibration import Calibration
 from ..data._layout import FrameGrid, Layout
 from ..data._observation import Observation, Region
 from ..data._parameters import METHOD
-from ..data._regions import around, blocks, patch_shape
+from ..data._regions import all_of, around, blocks, patch_shape
 from ..data._result import Progress, Steps
 from ..data._warnings import note, warn
 from ..data._warp import Warp, bounds, box_of, in_box, mesh
@@ -305,7 +305,7 @@ def _has_neighbour(points: np.ndarray, others: np.ndarray) -> np.ndarray:
 
 
 def _box(shape: Sequence[int]) -> np.ndarray:
-    return box_of([slice(0, n) for n in (1, *shape)[-2:]])
+    return box_of(all_of((1, *shape)[-2:]))
 
 
 def _moves(warp: Warp, shape: Sequence[int]) -> np.ndarray:

@@ -12,7 +12,7 @@ from collections.abc import Generator
 import numpy as np
 from scipy.spatial import KDTree
 
-from ..backend._filters import despeckled, extreme, smoothed
+from ..backend._filters import extreme
 from ..backend._parallel import each, groups_of_planes
 from ..data._parameters import METHOD
 from ..data._points import Points, on_image
@@ -34,11 +34,6 @@ _ROUNDS, _STEPS = 6, 6
 _RIM = 2
 #: A source has settled when a step changes it by less than its noise, or than this share.
 _SETTLED = 0.003
-
-
-def _filled(light: np.ndarray) -> np.ndarray:
-    """Without dark diffraction rings, where a PSF is no better known than beside them."""
-    return np.asarray(np.maximum(light, smoothed(light, min(light.ndim - 1, 2))))
 
 
 def _with_neighbours(which: np.ndarray, pairs: np.ndarray, count: int) -> np.ndarray:
@@ -93,21 +88,6 @@ class SourceFit:
         share = np.float32(3 * max(self.usual_misfit, METHOD.least_misfit))
         # A source that is a little out of place has moved its light to the next pixel.
         return np.asarray(share * extreme(self.light, np.maximum, 1, min(self.light.ndim - 1, 2)))
-
-    def trust(self) -> np.ndarray | float:
-        """Weights that keep the extended scene from mending what the PSF lacks under a source."""
-        stars = self.stars[np.flatnonzero(self.stars.misfit)]
-        if not len(stars):
-            return 1.0
-        stars.flux *= 3 * np.minimum(stars.misfit, 0.3)
-        error = np.zeros_like(self.light)
-        self.draw(stars, error)
-        error, counts = _filled(error), self.counts
-        # Where the scene far outshines that error, it would lose more by ignoring the pixels.
-        left = counts.filled(self.w >= 0.5) - counts.base - self.light
-        scene = (despeckled(left, left.ndim - 1) - error).clip(0)
-        harmless = counts.base + self.light.clip(0) + np.square(METHOD.harmless_error * scene)
-        return np.asarray(1 / (1 + np.square(error) / harmless))
 
     def find(self, w: np.ndarray) -> Work:
         """Find and fit the sources, under the pixels' weights w."""

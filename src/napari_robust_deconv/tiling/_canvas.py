@@ -13,8 +13,8 @@ import numpy as np
 from ..data._dataset import DataSet, Scene
 from ..data._observation import Region
 from ..data._points import Points
+from ..data._regions import inside
 from ..data._result import GcvCurve, Result
-from ._grid import inside
 from ._pieces import Piece, pieces
 from ._task import ROLES, Task, TileResult
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..backend._interpolation import marginals, radii_holding
 from ..data._observation import Region
+from ..data._regions import with_halo
 
 #: Beyond this, a stack's PSF is smooth in each plane, and the fit's border mimics most of it.
 _HAZE_FROM = 16
@@ -32,23 +33,9 @@ def _reach(psf: np.ndarray) -> np.ndarray:
     return np.asarray(wings + np.minimum(2 * (cores + 1), 16 + cores // 4))
 
 
-def with_halo(core: Region, halo: Sequence[int], space: Sequence[int]) -> Region:
-    return tuple(
-        slice(max(part.start - reach, 0), min(part.stop + reach, length))
-        for part, reach, length in zip(core, halo, space, strict=True)
-    )
-
-
 def fitted_region(core: Region, halo: Sequence[int], space: Sequence[int], boundary: str) -> Region:
     """What must be fitted to restore `core`. At a periodic edge the far side is felt too."""
     return tuple(
         slice(0, n) if boundary == "periodic" and (part.start == 0 or part.stop == n) else part
         for part, n in zip(with_halo(core, halo, space), space, strict=True)
-    )
-
-
-def inside(part: Region, outer: Region) -> Region:
-    """Where `part` lies in an array that holds `outer`."""
-    return tuple(
-        slice(p.start - o.start, p.stop - o.start) for p, o in zip(part, outer, strict=True)
     )

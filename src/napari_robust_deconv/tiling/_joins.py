@@ -15,7 +15,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..data._observation import Region
-from ._grid import inside, with_halo
+from ..data._regions import inside, with_halo
 
 
 @dataclass(frozen=True)

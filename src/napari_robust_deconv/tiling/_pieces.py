@@ -10,7 +10,7 @@ import numpy as np
 from ..calibration._calibration import Calibration
 from ..data._dataset import DataSet, Scene
 from ..data._observation import Region
-from ..data._regions import blocks, patch_shape
+from ..data._regions import all_of, blocks, patch_shape
 from ..data._result import Result
 from ._task import ROLES, Task
 
@@ -54,7 +54,7 @@ def unfitted(dataset: DataSet, scene: Scene, calibration: Calibration) -> Iterat
     if calibration.layout is None and dataset.frame_space == dataset.space:
         return
     observation, count = dataset.observation(scene), dataset.frame_count
-    scene_region = tuple(slice(0, n) for n in dataset.space)
+    scene_region = all_of(dataset.space)
     for block in blocks(dataset.frame_space, patch_shape(dataset.frame_space, 2**20 // count)):
         off = ~calibration.within(scene_region, block)
         if off.any():

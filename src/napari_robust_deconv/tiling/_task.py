@@ -16,13 +16,13 @@ from ..calibration._calibration import Calibration
 from ..data._arrays import load
 from ..data._dataset import Scene
 from ..data._observation import Observation, Region
+from ..data._regions import inside
 from ..data._result import GcvCurve, Progress, Result, Steps, finish, mapped
 from ..data._settings import Settings
 from ..data._warnings import collected
 from ..methods._scene import restore
 from ..methods._tuning import Tuning
 from ._allocator import reusing_freed_memory
-from ._grid import inside
 from ._joins import Feather
 from ._sources import depth_in, share_of
 

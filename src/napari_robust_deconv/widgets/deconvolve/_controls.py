@@ -16,10 +16,11 @@ from ...data._axes import count_of
 from ...data._settings import DEFAULTS, PARAMETERS, Settings
 from ...io._image_file import ImageFile
 from ...io._settings_file import FROM_DATA
-from ...pipeline._headers import channel_count, voxel_in_microns, with_header_values
+from ...pipeline._headers import voxel_in_microns, with_header_values
 from ...pipeline._masters import KINDS
+from ...pipeline._prepare import reference
 from ...pipeline._psfs import PsfPixels
-from ...pipeline._request import Request, reference
+from ...pipeline._request import Request
 from ...pipeline._stated_psf import Lacking
 from .._channels import channel_axis, fellows, joined, look_like_channels
 from .._fields import AUTOMATIC, LayerBox, NumberField, ResolutionField
@@ -324,7 +325,7 @@ class Controls:
         self.resolution.show_found(None)
         names = []
         if images and images[0].axes == axes:
-            channels, frames = channel_count(images[0]), count_of("F", axes, images[0].data.shape)
+            channels, frames = images[0].channel_count, count_of("F", axes, images[0].data.shape)
             if min(channels, frames) == 1 and not self.parts.frames():
                 noun = "Frame" if frames > 1 else "Channel"
                 names = [f"{noun} {index} PSF" for index in range(1, max(channels, frames))]

@@ -14,8 +14,8 @@ from ...data._settings import DEFAULTS, PARAMETERS
 from ...io._settings_file import FROM_DATA
 from ...pipeline._headers import voxel_in_microns
 from ...pipeline._open import restored_name
+from ...pipeline._prepare import Inputs
 from ...pipeline._psfs import MatchedPsf
-from ...pipeline._request import Inputs
 from ...pipeline._wcs import celestial_wcs
 from .._inputs import FILE_KEY
 from ._job import Job, Origin

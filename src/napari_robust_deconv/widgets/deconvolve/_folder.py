@@ -15,7 +15,8 @@ from ...io._opening import reading
 from ...io._read import is_image_name, open_container
 from ...pipeline._following import carried
 from ...pipeline._open import open_image, restored_name
-from ...pipeline._request import Request, prepare
+from ...pipeline._prepare import prepare
+from ...pipeline._request import Request
 from ...pipeline._run import Run
 from ...pipeline._save import Destination, restore_to_file
 from .._runner import describe

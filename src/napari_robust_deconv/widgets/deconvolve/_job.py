@@ -17,7 +17,8 @@ from ...data._dataset import DataSet, Scene
 from ...data._settings import Settings
 from ...data._warnings import collected, warn
 from ...io._image_file import ImageFile
-from ...pipeline._request import Inputs, Request, prepare
+from ...pipeline._prepare import Inputs, prepare
+from ...pipeline._request import Request
 from .._channels import CHANNEL_KEY, joined
 from .._inputs import FILE_KEY, as_image, pixels
 from .._placement import Placement

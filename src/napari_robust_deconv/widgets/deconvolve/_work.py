@@ -18,7 +18,8 @@ from ...data._result import Progress, Result, Steps, each, mapped
 from ...data._settings import Numbers, Settings
 from ...io._image_file import ImageFile
 from ...pipeline._picture import save_picture, sky_stretch
-from ...pipeline._request import Request, prepare
+from ...pipeline._prepare import prepare
+from ...pipeline._request import Request
 from ...pipeline._run import Run
 from ...pipeline._save import Destination, save
 from .._sources import covered_share
