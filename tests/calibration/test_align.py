@@ -91,6 +91,16 @@ def test_frames_in_register_keep_their_psfs_even_off_centre(scene):
         np.testing.assert_array_equal(found, given)
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_a_bright_object_that_moves_does_not_take_the_frame_with_it(seed):
+    rng, (y, x) = np.random.default_rng(seed), np.indices((SIZE, SIZE))
+    truth, shift = stars(rng) / 10, (12.3, -8.6)
+    frames = [expose(truth, rng, 3, moved, hits=0) for moved in ((0, 0), shift)]
+    for frame, (row, column) in zip(frames, rng.uniform(50, 110, (2, 2)), strict=True):
+        frame += rng.poisson(2e4 * np.exp(-((y - row) ** 2 + (x - column) ** 2) / 64))
+    np.testing.assert_allclose(centre(run(frames, [spot(3)] * 2)[1]), shift, atol=0.2)
+
+
 def test_hot_pixels_and_saturation_do_not_pull_the_fit():
     rng = np.random.default_rng(3)
     truth = stars(rng) * 5

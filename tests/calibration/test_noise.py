@@ -217,6 +217,14 @@ def test_a_curved_sky_is_found_under_sources():
     assert np.abs(mesh.render((512, 640))[4::8, 4::8] - sky).max() < 1
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_photomultipliers_gain_shows_in_one_small_bright_patch(seed):
+    rng, (y, x) = np.random.default_rng(seed), np.indices((128, 128))
+    light = 0.003 + 3 * np.exp(-((np.hypot(y - 60, x - 70) / 8) ** 2))
+    counts = np.rint(rng.normal(3.6, 0.45, light.shape) + rng.gamma(rng.poisson(light), 10))
+    assert deconvolve(counts, gaussian(2), lam=1).noise.gain == pytest.approx(1 / 20, rel=0.4)
+
+
 def test_a_photomultipliers_rare_photons_on_a_quiet_baseline_are_no_sources():
     rng, (y, x) = np.random.default_rng(0), np.indices((256, 256))
     light = 0.02 + 3 * np.exp(-((np.hypot(y - 90, x - 150) / 14) ** 2))

@@ -53,6 +53,17 @@ def test_36_stars_with_hits_and_saturation(seed):
 
 @pytest.mark.parametrize(
     "options",
+    [{"kind": "airy"}, {"gradient": 500, "vignetting": 300}, {"hits": 0.1}],
+    ids=lambda options: "-".join(options),
+)
+def test_rings_a_curved_sky_and_many_hits_cost_a_full_field_little(options):
+    fields = [star_field(seed, **options) for seed in (180, 181, 182)]
+    cores = [errors(psf.measure(field.image).psf, field.psf, 3)[0] for field in fields]
+    assert np.median(cores) < 0.015
+
+
+@pytest.mark.parametrize(
+    "options",
     [
         {"kind": "gaussian", "fwhm": 1.2},
         {"kind": "elliptical", "fwhm": 4},

@@ -97,6 +97,10 @@ def measure_noise(
     # What is a hit depends on the noise. The limit starts low, and rises until the two agree.
     for _ in range(_MOST_ROUNDS):
         slope, _, error = curve.fit()
+        if curve.variances[0] < curve.quantum**2 and (rise := np.ptp(curve.levels)):
+            # A photomultiplier's baseline is quiet but for its rare photons, which pass for hits.
+            # Then only the brightest parts show how large they are.
+            slope = max(slope, (curve.variances[-1] - curve.variances[0]) / rise)
         if (surely := max(slope - error, 0.0)) <= 1.15 * photon:
             break
         photon, variance_at = surely, curve.line().at(samples[_ROUND]).clip((1e-6 * span) ** 2)

@@ -144,10 +144,10 @@ def measure_steps(
     sample = partial(Sample.of, field, extent, clicked, saturation, wanted, widest=widest)
     core_first = widest is not None and len(extent) == 3
     stars = yield from sample(haze=not core_first)
-    fit, psf = (yield from stars.fit_of_stack()), stars.stack.psf
+    fit, psf = yield from stars.best_fit()
     if core_first and not doubt_about(psf, fit, stars.rejected).reason:
         stars = yield from sample(haze=True)
-        fit, psf = (yield from stars.fit_of_stack()), stars.stack.psf
+        fit, psf = yield from stars.best_fit()
     used, vary = fit.positions, vary and fit.variation > least_variation
     # The centre of a doubled star lies between its images, where an aperture would find it.
     centre = np.average(pixel_offsets(psf.shape), 1, (psf * (psf > 0.1 * psf.max())).ravel())

@@ -16,7 +16,7 @@ from ._field import Field
 from ._measure import SLIGHT
 from ._reshape import Family
 from ._sample import NoUsableSource, Sample, check_image
-from ._shape_fit import chi_squares
+from ._shape_fit import chi_squares, fit_shape, term_count
 from ._trust import MANY, doubt_about
 
 #: A PSF is right if it is within this share of its peak, or this many standard errors of the width.
@@ -45,7 +45,7 @@ def fitted_to_sources(
     except NoUsableSource:
         return None
     count = len(stars.spots)
-    stacked, measured = (yield from stars.fit_of_stack()), stars.stack.psf
+    stacked, measured = yield from stars.best_fit()
     if doubt_about(measured, stacked, stars.rejected).reason:
         return None
     seen, seen_axes = widths(measured)
@@ -55,7 +55,9 @@ def fitted_to_sources(
         return None
 
     family = Family(interpolated(np.pad(start, 2)), np.array(axes))
-    fit = yield from stars.fit(family, modes=ndim == 2)
+    fit = yield from fit_shape(
+        stars.cutouts, family, image.shape, term_count(count, ndim), modes=ndim == 2
+    )
     costs = np.log(chi_squares(stars.cutouts, [fit, stacked]) + 1).mean(axis=1)
     # A wider PSF needs a larger array, or its wings would be cut off.
     shape = tuple(2 * round(n // 2 * max(seen / fwhm, 1)) + 1 for n in start.shape)

@@ -11,9 +11,12 @@ from ..sources._spots import Spots
 from ._field import Field
 from ._reshape import Family
 from ._select import SATURATED, Rejected, select_sources
-from ._shape_fit import Cutouts, ShapeFit, fit_shape, term_count
+from ._shape_fit import Cutouts, ShapeFit, chi_squares, fit_shape, term_count
 from ._stack import Stack, stack_sources
+from ._wings import Smooth
 
+_CROWDED = 2  # neighbours within three FWHM
+_CLUTTERED = 0.005  # the background's unevenness, as a share of a source's height
 #: The most sources to stack, and the least signal-to-noise ratio of one, as a share of the best.
 _MOST_SOURCES, _FAINTEST = 20, 0.03
 _MOST_STAMP_PIXELS = 2**22
@@ -86,13 +89,29 @@ class Sample:
         spots = spots[: min(2 * most, max(_FEWEST_TO_VARY, field.light.size // _PIXELS_A_SOURCE))]
         return cls(spots, rejected, stack, Cutouts(field, spots, _typical_widths(spots)), extent)
 
-    def fit(self, family: Family, modes: bool = True) -> Generator[None, None, ShapeFit]:
-        terms = term_count(len(self.spots), len(self.extent))
-        return fit_shape(self.cutouts, family, self.extent, terms, modes)
+    def best_fit(self) -> Generator[None, None, tuple[ShapeFit, np.ndarray]]:
+        """How the stacked PSF fits the sources, and that PSF; or a model, where one fits better.
 
-    def fit_of_stack(self) -> Generator[None, None, ShapeFit]:
-        """How the stacked PSF fits each source, and how it changes over the field."""
-        return self.fit(Family(self.stack.profile, _typical_widths(self.spots)))
+        Stacking takes an uneven background into the wings.
+        """
+        cutouts, stack, extent = self.cutouts, self.stack, self.extent
+        ndim, form = len(extent), np.median(self.spots.form[:15], axis=0)
+        sizes, terms = _typical_widths(self.spots), term_count(len(self.spots), ndim)
+        fits = [(yield from fit_shape(cutouts, Family(stack.profile, sizes), extent, terms))]
+        # A crowd is not smooth, and stacking leaves neighbours out better than the fit does.
+        cluttered = fits[0].clutter > _CLUTTERED and cutouts.neighbours() < _CROWDED
+        if ndim == 3 or not cluttered:
+            return fits[0], stack.psf
+        moffat, airy = (Family(Smooth(1.0, form, wings), sizes) for wings in (1 / 3, None))
+        fits.append((yield from fit_shape(cutouts, moffat, extent, terms)))
+        fits.append((yield from fit_shape(cutouts, airy, extent, terms, modes=False)))
+        costs = np.log(chi_squares(cutouts, fits) + 1).mean(axis=1)
+        # The stack has been shaped by this very background, and so fits a little too well.
+        costs[0] += 0.5 / len(self.spots)
+        best = fits[int(costs.argmin())]
+        if best is fits[0]:
+            return best, stack.psf
+        return best, best.family.render(best.at(cutouts.positions).mean(axis=0), stack.psf.shape)
 
 
 def _typical_widths(spots: Spots) -> np.ndarray:

@@ -33,6 +33,8 @@ _ENOUGH = 48
 _NEAR_SATURATION = 0.9
 #: In pixels: spots narrower than the first may be hits even if alike; below the second they are.
 HIT_WIDTH, _NO_OPTICS = 1.8, 0.6
+#: In pixels: no wider spot is a point, unless it was clicked.
+_WIDEST = 30
 _MOST_MISFIT, _LEAST_SEEN = 0.25, 0.8
 #: Two points differ in shape by at most this many times their tolerance.
 _ALIKE = 1.3
@@ -49,16 +51,18 @@ def select_sources(
     (minor, major), reason = spots.ellipse, np.full(len(spots), "", object)
     poor = (major > 4 * minor) | (spots.misfit > slack * _MOST_MISFIT)
     reason[spots.seen < _LEAST_SEEN] = CUT
-    reason[poor] = BLENDED
+    reason[poor | (major > slack * min(*field.light.shape[-2:], 4 * _WIDEST) / 4)] = BLENDED
     reason[(minor < _NO_OPTICS) | (poor & (minor < HIT_WIDTH)) | _has_cliffs(field, spots)] = HIT
-    reason[spots.snr < _LEAST_SNR] = FAINT
+    top = field.despeckled[tuple(field.pixels_at(spots.position).T)]
+    reason[(spots.snr < _LEAST_SNR) | (poor & (top < _LEAST_SNR / 2))] = FAINT
     reason[_saturated(field, spots, reason == "", saturation)] = SATURATED
     if len(usable := np.flatnonzero(reason == "")):
         reason[usable], usable = _SECOND, usable[_one_of_each_double(spots[usable])]
-        alike, fwhm = _point_like(spots[usable], slack)
+        clutter = _clutter(field, spots[usable])
+        alike, fwhm = _point_like(spots[usable], clutter, slack)
         among_hits = fwhm < HIT_WIDTH and np.sum(reason == HIT) > 3 * alike.sum()
         if clicks is None and alike.sum() < 3:
-            alike &= (_clutter(field, spots[usable]) < 0.1) & (not among_hits)
+            alike &= (clutter + 1 / spots.height[usable] < 0.1) & (not among_hits)
         narrow = spots.fwhm[usable] < (HIT_WIDTH if among_hits else 0.7 * fwhm)
         reason[usable] = np.where(alike, "", np.where(narrow, HIT, BLENDED))
     untold = {"", _SECOND, FAINT} if clicks is None else {"", _SECOND}
@@ -92,6 +96,7 @@ def _find_spots(field: Field, clicks: np.ndarray | None) -> Generator[None, None
         np.minimum(*widths[pairs.T]) * (0.5 + 0.5 * np.isinf(spots.misfit[pairs].sum(1)))[:, None]
         + 1
     )
+    reach[np.isinf(spots.misfit[pairs]).all(axis=1)] = 2
     pairs = pairs[np.all(np.abs(np.subtract(*spots.position[pairs.T])) < reach, axis=1)]
     worse = np.take_along_axis(pairs, spots.misfit[pairs].argsort(kind="stable")[:, 1:], 1)
     spots = spots[np.setdiff1d(np.arange(len(spots)), worse)]
@@ -123,13 +128,14 @@ def _has_cliffs(field: Field, spots: Spots) -> np.ndarray:
 
 
 def _clutter(field: Field, spots: Spots) -> np.ndarray:
-    """The range of the light round each spot, and at least the noise, as a share of its height."""
+    """The range of the light round each spot, beyond the noise, as a share of its height."""
     ring = pixel_offsets((9, 9)).T
     ring = ring[np.abs(np.linalg.norm(ring, axis=1) - 3) < 1]
     steps = np.pad(ring, [(0, 0), (field.light.ndim - 2, 0)]) * spots.widths[:, None]
     light = field.despeckled[tuple(field.pixels_at(spots.position[:, None] + steps).T)]
-    spread = np.ptp(np.percentile(light, [10, 90], axis=0), 0)
-    return np.asarray((spread - 2).clip(1) / spots.height)
+    return np.asarray(
+        (np.ptp(np.percentile(light, [10, 90], axis=0), 0) - 3).clip(0) / spots.height
+    )
 
 
 def _one_of_each_double(spots: Spots) -> np.ndarray:
@@ -151,7 +157,7 @@ def _one_of_each_double(spots: Spots) -> np.ndarray:
     return np.flatnonzero(first)
 
 
-def _point_like(spots: Spots, slack: float) -> tuple[np.ndarray, float]:
+def _point_like(spots: Spots, clutter: np.ndarray, slack: float) -> tuple[np.ndarray, float]:
     """Points of light all have one shape, and nothing real is narrower: find that group."""
     shapes, snr, fwhm, misfit = spots.log_shape, spots.snr, spots.fwhm, spots.misfit
     ndim = shapes.shape[-1]
@@ -160,13 +166,15 @@ def _point_like(spots: Spots, slack: float) -> tuple[np.ndarray, float]:
     # In a stack, the rings of a bright bead break up into faint spots.
     faint = max(2 * _LEAST_SNR, _RINGS * snr.max() * (ndim == 3))
     votes = 1 / (1 + (faint / snr) ** 2) / (1 + (misfit / 0.15) ** 2)
+    # The knots of a nebula hardly rise above their surroundings, however far above the noise.
+    votes /= 1 + (clutter / 0.4) ** 4
 
     def distance(shape: np.ndarray) -> np.ndarray:
         return np.asarray(np.abs(np.linalg.eigvalsh(shapes - shape)).max(axis=-1) / tolerance)
 
     support = (distance(shapes[:, None]) < 1) @ votes
-    # Faint sources could be narrow by chance.
-    credible = votes >= min(0.5, votes.max() / 2)
+    # A bright, well-fitted source speaks for itself; faint ones could be narrow by chance.
+    credible = (support >= min(0.25 * support.max(), 3)) & (votes >= min(0.5, votes.max() / 2))
     # A short track looks like a long, narrow star; only company makes such a shape believable.
     minor, major = spots.ellipse
     believable = credible & ((major < 1.5 * minor) | (support > 0.6 * max(support.max(), 3)))
@@ -174,6 +182,8 @@ def _point_like(spots: Spots, slack: float) -> tuple[np.ndarray, float]:
     wide = credible & (minor >= HIT_WIDTH)
     if wide.any() and 1.5 * support[wide].max() >= support.max():
         credible = wide
+    elif not credible.any():
+        credible = support == support.max()
     else:
         credible &= support >= 0.5 * support[credible].max()
     centre = shapes[np.flatnonzero(credible)[fwhm[credible].argmin()]]

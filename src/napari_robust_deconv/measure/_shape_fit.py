@@ -13,6 +13,7 @@ from functools import reduce
 import numpy as np
 from scipy import ndimage
 
+from ..backend._filters import despeckled
 from ..data._robust import SD_PER_MAD, quantile_of
 from ..data._varying_psf import VaryingPsf
 from ..optics._grid import monomials, pixel_offsets
@@ -112,6 +113,16 @@ class Cutouts:
         self.smoothing = (0, *(widths / stride / 3))
         self.cosines, self.spectrum = _cosines(self.shape, 6 if ndim == 2 else 3)
 
+    def neighbours(self) -> float:
+        """How many other peaks a typical cut-out holds, hits aside."""
+        boxes = despeckled(self.data.reshape(-1, *self.shape), 2)
+        boxes = ndimage.gaussian_filter(boxes, self.smoothing)
+        near = (1,) + (3,) * len(self.shape)
+        tops = (boxes == ndimage.maximum_filter(boxes, near)).reshape(self.data.shape)
+        rise = (boxes - ndimage.uniform_filter(boxes, near)).reshape(self.data.shape)
+        clear = rise > 0.4 * np.sqrt(self.variance.min(axis=1, keepdims=True))
+        return float(np.median((tops & clear & self.outskirts).sum(axis=1)))
+
     def weights(self, residual: np.ndarray, model: np.ndarray, error: float) -> np.ndarray:
         """Inverse variances, lowered on hits and on the light of neighbours."""
         # What the cosines leave of a crowd is shared by several pixels, and so counts severalfold.
@@ -164,7 +175,7 @@ def fit_shape(
 
         before = table[:, :size].copy()
         table[:, :size], departures, errors = _across_field(
-            information, gradient[..., 0], places, before, family
+            information, gradient[..., 0], places, before, family, error
         )
         moved = places @ (table[:, :size] - before)
         step = (covariance @ pull[:, :own] - coupling @ moved[:, :, None])[..., 0]
@@ -203,6 +214,7 @@ def _across_field(
     places: np.ndarray,
     table: np.ndarray,
     family: Family,
+    error: float,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The table that suits all sources, and how far each one's width departs from it."""
     (terms, size), stretches = table.shape, family.stretches
@@ -218,11 +230,12 @@ def _across_field(
         own = (covariance @ left[:, :stretches, None])[..., 0]
         scores = np.abs(own).max(axis=1) / errors
         excess = max(float(np.median(scores)) / 1.3, 1)
-        pairs = np.einsum("sa,sb->sab", places, places).reshape(len(places), -1)
+        trust = 1 / (1 + (scores / (3 * excess + error / errors)) ** 4) / excess**2
+        pairs = np.einsum("s,sa,sb->sab", trust, places, places).reshape(len(places), -1)
         normal = (pairs.T @ information.reshape(len(places), -1)).reshape(terms, terms, size, size)
         normal = normal.swapaxes(1, 2).reshape(table.size, -1)
-        normal = normal / excess**2 + np.diag(np.tile(spreads, terms) ** -2.0)
-        pull = (places.T @ target).ravel() / excess**2
+        normal += np.diag(np.tile(spreads, terms) ** -2.0)
+        pull = ((places.T * trust) @ target).ravel()
         solved = _significant_solution(normal, pull, size).reshape(table.shape)
         change = solved - table
         table = table + change * min(1, 0.15 / max(np.abs(places @ change).max(), 1e-9))

@@ -5,7 +5,7 @@ Clipping noise at zero would add light to the wings, and cutting them off would 
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import ndimage
@@ -124,6 +124,10 @@ def fit_smooth(
         airy = start.wings is None  # The next round goes on from here, so a few steps will do.
         return *unpack(solve(start.halo or (), airy, steps=4)[1], airy), False
     (plain, p), (haloed, with_halo) = solve(()), solve(start.halo or (-4.0, 1.0, 0.4))
+    if start.wings is not None:
+        # Rings lock on only from the right width, which is more than that of a core under a halo.
+        start = unpack(with_halo, False)[0]
+        start = replace(start, form=start.form + np.log([1.2, 1.2, 1]))
     ringed, as_airy = solve((), airy=True, steps=8)
     unit = max(min(plain, haloed, ringed) / len(values), 1)
     best = int(np.argmin([plain, haloed + _HALO_EVIDENCE * unit, ringed + _AIRY_EVIDENCE * unit]))

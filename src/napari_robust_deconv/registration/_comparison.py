@@ -157,7 +157,7 @@ def _turn(first: Smoothed, other: Smoothed) -> tuple[float, np.ndarray]:
 
 
 def _likely_shifts(first: Smoothed, other: Smoothed) -> list[np.ndarray]:
-    """Whole-pixel shifts to start from: none, and the best peaks of two cross-correlations."""
+    """Whole-pixel shifts to start from: none, and the best peaks of three cross-correlations."""
     space = first.light.shape
     reach = [min(n // 3, LARGEST_SHIFT) for n in space]
     shape = [fft.next_fast_len(n + r, True) for n, r in zip(space, reach, strict=True)]
@@ -177,6 +177,7 @@ def _features(frame: Smoothed) -> Iterator[np.ndarray]:
     """Views of a frame, of which at least one is not ruled by a trail or a passing object."""
     strength = frame.strength / _STRUCTURE
     yield np.arcsinh(strength)
+    yield strength / (1 + strength**4)  # faint things only
     # The weaker curvature of each peak: a ridge has none.
     plane = np.atleast_2d(strength)
     sigma = 0.1 * frame.patch ** (1 / strength.ndim) + 0.5
@@ -267,7 +268,7 @@ def _refined(
         curvature = _products(from_a * weight, from_b)  # free of either frame's own noise
         inverse = np.linalg.pinv((curvature + curvature.T) / 2, rcond=1e-13)
         change = inverse @ np.sum(design * (weight * residual), axis=1)
-        shift[free] += np.clip(change[:-2], -1, 1)
+        shift[free] += np.clip(change[:-2], -1, 1) * 0.9
         throughput *= 1 + np.clip(change[-2] / throughput, -0.2, 0.2)
         level += change[-1]
         if step > 4 and abs(change[:-2]).max(initial=0) < 1e-3 and abs(change[-2]) < 1e-4:

@@ -76,7 +76,10 @@ class Light:
         median = despeckled(filled, ndim)
         inlier |= valid & (median > 5 * sky**0.5) & (frame < 2 * median)
         median = despeckled(np.where(inlier, frame, filled), ndim)
-        uncertainty = ~valid * (np.maximum(median, 0) + sky**0.5)
+        level = np.maximum(median, 0)
+        # A gap on a star may be its saturated core, many times brighter than the rim.
+        wide = smoothed((~valid).astype(np.float32), ndim) > 0.4
+        uncertainty = ~valid * (level * np.where(wide, 3, 0.3).astype(np.float32) + sky**0.5)
         values = np.where(inlier, frame, median)
         return cls(values, uncertainty, covered, sky * sparsity, sparsity, psf)
 
