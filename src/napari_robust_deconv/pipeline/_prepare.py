@@ -149,7 +149,7 @@ class Inputs:
         shape, channel = image.data.shape, 0
         for axis in (a for a in separate if self.axes[a] == "C"):
             channel = channel * shape[axis] + position[axis]
-        counts = count_of("C", self.axes, shape), len(self.frames) * count_of("F", self.axes, shape)
+        counts = image.channel_count, len(self.frames) * count_of("F", self.axes, shape)
         return replace(
             self,
             cut=cut,

@@ -127,11 +127,11 @@ def make_tasks(
         halo, tuning = halo_for(calibration.scene_psfs), tunings.get(scene.channel)
         if tuning and scene != estimates.typical(dataset, scene.channel):
             tuning = replace(tuning, result=None)
+        sources, idle = dataset.positions_in(scene), scene.channel in dataset.idle
         for _, core in own:
             region = fitted_region(core, halo, dataset.space, settings.boundary)
             feather = Feather(core, tuple(reach // 2 for reach in halo), dataset.space)
             region, *others = calibration.windows(region, dataset.frame_space)
-            idle = scene.channel in dataset.idle
             task = Task(len(tasks), scene, core, region, feather, settings, calibration, tuning)
             tasks.append(
                 replace(
@@ -139,7 +139,7 @@ def make_tasks(
                     weigh=None if idle else weigh,
                     idle=idle,
                     others=tuple(others),
-                    sources=dataset.positions_in(scene),
+                    sources=sources,
                     variance_from_weights=dataset.variance_from_weights,
                 )
             )
